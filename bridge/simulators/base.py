@@ -1,0 +1,175 @@
+"""What all simulators share: moving values, a record of what they sent, and faults on demand.
+
+A simulator has no port and no clock. `hear` and `tick` take a monotonic time and return bytes
+with the time at which they are due; a `Wire` does the rest.
+"""
+
+import math
+import random
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, TypeVar
+
+BITS_PER_BYTE = 10  # start, eight data, stop
+HISTORY_LENGTH = 20_000  # over three minutes of the fastest instrument
+
+T = TypeVar("T")
+
+
+def wire_time(size: int, baud: int) -> float:
+    """The seconds that `size` bytes occupy a serial line."""
+    return size * BITS_PER_BYTE / baud
+
+
+class History(deque[T]):
+    """A deque that one thread may loop over while another appends to it."""
+
+    def __iter__(self) -> Iterator[T]:
+        while True:
+            try:
+                return iter(list(super().__iter__()))
+            except RuntimeError:  # an append came just before the copy
+                continue
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    """Bytes, and the measurements in them at the precision that they carry."""
+
+    data: bytes
+    values: dict[str, float] = field(default_factory=dict)
+
+
+class Output(NamedTuple):
+    """Bytes that a simulator starts to send at a given time."""
+
+    at: float
+    data: bytes
+    baud: int
+    always_paced: bool = False  # takes its real time even on a wire that is not paced
+
+
+class Simulator:
+    """An instrument. Subclasses fill in `_parse` and `_obey`, or `due` and `_advance`, or all."""
+
+    FACTORY_BAUD: ClassVar[int] = 9600
+
+    def __init__(
+        self,
+        *,
+        baud: int | None = None,
+        seed: int = 0,
+        fixed: Mapping[str, float] | None = None,
+        identity: object = None,
+    ) -> None:
+        self.baud = self.FACTORY_BAUD if baud is None else baud
+        if self.baud <= 0:
+            raise ValueError(f"baud must be positive, not {self.baud}")
+        self.seed = seed
+        self.fixed: dict[str, float] = dict(fixed or {})
+        # A message is recorded when it is composed, so always before a host can have seen it.
+        self.sent: deque[dict[str, float]] = History(maxlen=HISTORY_LENGTH)
+        self.on_sent: Callable[[dict[str, float]], None] | None = None
+        self.requests: deque[bytes] = History(maxlen=HISTORY_LENGTH)
+
+        self.powered = True
+        self.power_cycles = 0
+        self.drop_replies = 0
+        self.ignore_requests = 0
+        self.reply_delay = 0.0
+        self.before_request: Callable[[bytes], str | None] | None = None
+
+        self._lock = threading.RLock()
+        self._unparsed = bytearray()
+        # Neighbours on a bus must differ even with one seed, or mixing them up would go unseen.
+        self._identity = identity
+        self._phases: dict[str, float] = {}
+        self._first_measured: float | None = None
+
+    def hear(self, data: bytes, now: float, began: float | None = None) -> list[Output]:
+        """Take bytes that were on the line from `began` until `now`, and return the replies."""
+        with self._lock:
+            if not self.powered:
+                self._unparsed.clear()
+                return []
+            requests = self._parse(data, now if began is None else began, now)
+            return [reply for request in requests if (reply := self._serve(request, now))]
+
+    def tick(self, now: float) -> list[Output]:
+        """Let time pass, and return what the instrument sends unasked."""
+        with self._lock:
+            return self._advance(now) if now >= self.due else []
+
+    @property
+    def due(self) -> float:
+        """When `tick` next has something to do."""
+        return math.inf
+
+    def power_cycle(self) -> None:
+        """Switch off and on again, losing whatever the instrument keeps only in RAM."""
+        with self._lock:
+            self._unparsed.clear()
+            self._forget()
+            self.power_cycles += 1
+            self.powered = True
+
+    def _parse(self, data: bytes, began: float, now: float) -> Iterator[bytes]:
+        """Yield each whole, valid request that is addressed to this instrument."""
+        return iter(())
+
+    def _obey(self, request: bytes, now: float) -> Message | None:
+        """Carry out a request, and return the answer if it has one."""
+        return None
+
+    def _advance(self, now: float) -> list[Output]:
+        """Do what is due, and move `due` on."""
+        return []
+
+    def _forget(self) -> None:
+        """Lose what a power cut loses."""
+
+    def _serve(self, request: bytes, now: float) -> Output | None:
+        self.requests.append(request)
+        hook = self.before_request
+        verdict = hook(request) if hook else None
+        if verdict == "ignore" or not self.powered:
+            return None
+        if self.ignore_requests > 0:
+            self.ignore_requests -= 1
+            return None
+        answers = verdict != "drop_reply"
+        if answers and self.drop_replies > 0:
+            self.drop_replies -= 1
+            answers = False
+        baud = self.baud  # a request to change the rate is still answered at the old one
+        reply = self._obey(request, now)
+        if reply is None or not answers:
+            return None
+        return self._answer(reply, now + self.reply_delay, baud)
+
+    def _answer(self, reply: Message, at: float, baud: int) -> Output | None:
+        self._record(reply.values)
+        return Output(at, reply.data, baud)
+
+    def _record(self, values: dict[str, float]) -> None:
+        if values:
+            self.sent.append(values)
+            if listener := self.on_sent:
+                listener(values)
+
+    def _measure(self, key: str, now: float, centre: float, swing: float, period: float) -> float:
+        """The pinned value of `key`, or else one that wanders within `swing` of `centre`."""
+        return self.fixed.get(key, centre + swing * self._wander(key, now, period))
+
+    def _wander(self, key: str, now: float, period: float) -> float:
+        """A smooth curve between -1 and 1 that depends only on the seed, the key and the time."""
+        if self._first_measured is None:
+            self._first_measured = now
+        if key not in self._phases:
+            generator = random.Random(f"{self.seed}/{self._identity}/{key}")
+            self._phases[key] = generator.uniform(0, math.tau)
+        angle = self._phases[key] + math.tau * (now - self._first_measured) / period
+        # An irrational ratio between the two waves keeps the curve from repeating.
+        return 0.75 * math.sin(angle) + 0.25 * math.sin(math.e * angle)

@@ -1,0 +1,311 @@
+"""A serial line with simulators on one side and a port for the host on the other."""
+
+import contextlib
+import heapq
+import itertools
+import math
+import os
+import random
+import selectors
+import threading
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from .base import Output, Simulator, wire_time
+from .ends import PtyEnd, TcpEnd
+
+RECEIVED_KEPT = 1024 * 1024
+MOST_EVENTS = 4096  # beyond this a flooding host loses bytes, as it would in a full UART
+MOST_BACKLOG = 10.0  # seconds of output that may wait for a line that is too slow for it
+BABBLE_PERIOD = 0.02
+BABBLE_SIZE = 20
+SELECTOR_SLACK = 0.002  # epoll rounds up to whole milliseconds, and Python may add one more
+SHORT_NAP = 0.0005
+LONGEST_WAIT = 1.0  # so that a simulator whose timetable was changed from outside is noticed
+
+
+class _Sending(NamedTuple):
+    """An output on its way to the host."""
+
+    simulator: Simulator
+    power_cycles: int
+    output: Output
+    is_reply: bool
+
+
+class Wire:
+    """Runs simulators on one thread, behind a pty or a TCP port. Several of them form a bus.
+
+    `dropped` counts the bytes that found no room on the way to the host. On a paced wire,
+    `collisions` counts the host's writes that began before an earlier reply had ended. If a
+    simulator or one of its callbacks raises, the wire hangs up and `stop` raises it again.
+    """
+
+    def __init__(
+        self,
+        *simulators: Simulator,
+        link: Path | None = None,
+        tcp_port: int | None = None,
+        paced: bool = False,
+    ) -> None:
+        if link is not None and tcp_port is not None:
+            raise ValueError("a wire has a link or a TCP port, not both")
+        self.simulators = simulators
+        self.paced = paced
+        self.echo: int | bool = False
+        self.dropped = 0
+        self.collisions = 0
+
+        self._link = link
+        self._tcp_port = tcp_port
+        self._port = str(link or "")
+        # Held for all work but waiting. Re-entrant, so a simulator's callback may pull the plug.
+        self._lock = threading.RLock()
+        self._end: PtyEnd | TcpEnd | None = None
+        self._thread: threading.Thread | None = None
+        self._alarm = -1
+        self._failure: BaseException | None = None
+        self._received = bytearray()
+        self._events: list[tuple[float, int, Callable[[], None]]] = []
+        self._event_order = itertools.count()
+        self._host_busy_until = self._line_busy_until = self._last_reply_ended = -math.inf
+        self._replies_due = 0
+        self._next_babble = math.inf
+        self._junk = random.Random(simulators[0].seed if simulators else 0)
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def start(self) -> Self:
+        with self._lock, contextlib.ExitStack() as resources:
+            if self._thread is not None:
+                raise RuntimeError("the wire is already started")
+            selector = resources.enter_context(selectors.DefaultSelector())
+            bell, self._alarm = os.pipe()
+            for descriptor in (bell, self._alarm):
+                resources.callback(os.close, descriptor)
+                os.set_blocking(descriptor, False)
+            selector.register(bell, selectors.EVENT_READ)
+            self._end = self._open_end(selector)
+            self._events.clear()
+            self._replies_due = 0
+            self._thread = threading.Thread(
+                target=self._run,
+                args=(self._end, selector, bell, resources.pop_all()),
+                name=f"wire {self._port}",
+                daemon=True,
+            )
+            self._thread.start()
+        return self
+
+    def stop(self) -> None:
+        with self._lock:
+            thread, self._thread = self._thread, None
+            self._shut_down()
+        if thread is not None and thread is not threading.current_thread():
+            thread.join()
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise failure
+
+    @property
+    def port(self) -> str:
+        """What goes into the configuration. A pty with no link has a new name after `plug`."""
+        if not self._port:
+            raise RuntimeError("the wire has no port until it is started")
+        return self._port
+
+    @property
+    def received(self) -> bytes:
+        """The newest megabyte of what the host sent."""
+        return bytes(self._received)[-RECEIVED_KEPT:]
+
+    @property
+    def babble(self) -> bool:
+        """Whether junk fills the gaps between frames."""
+        return self._next_babble != math.inf
+
+    @babble.setter
+    def babble(self, on: bool) -> None:
+        with self._lock:
+            self._next_babble = time.monotonic() if on else math.inf
+            self._wake()
+
+    def inject(self, data: bytes) -> None:
+        """Put bytes on the line towards the host."""
+        with self._running() as end:
+            end.accept()  # a host that has only just connected must get them too
+            self._write(data)
+
+    def unplug(self) -> None:
+        """Hang up and take the port away. The instruments keep running."""
+        with self._running() as end:
+            end.close()
+
+    def plug(self) -> None:
+        with self._running() as end:
+            end.open()
+            self._port = end.port
+
+    def freeze(self) -> None:
+        """Leave the TCP connection open but dead, as a rebooted serial server does."""
+        with self._running() as end:
+            end.freeze()
+
+    @contextlib.contextmanager
+    def _running(self) -> Iterator[PtyEnd | TcpEnd]:
+        with self._lock:
+            if self._end is None:
+                raise RuntimeError("the wire is not running") from self._failure
+            yield self._end
+            self._wake()
+
+    def _open_end(self, selector: selectors.BaseSelector) -> PtyEnd | TcpEnd:
+        end: PtyEnd | TcpEnd
+        if self._tcp_port is None:
+            end = PtyEnd(selector, self._link, self._usual_baud())
+            end.open()
+        else:
+            end = TcpEnd(selector, self._tcp_port)
+            end.open()
+            self._tcp_port = end.number  # a restarted wire is found where it was
+        self._port = end.port
+        return end
+
+    def _usual_baud(self) -> int:
+        return self.simulators[0].baud if self.simulators else Simulator.FACTORY_BAUD
+
+    def _shut_down(self) -> None:
+        if self._end is not None:
+            self._wake()
+            self._end.close()
+            self._end = None
+
+    def _wake(self) -> None:
+        if self._end is not None:
+            with contextlib.suppress(BlockingIOError):
+                os.write(self._alarm, b"!")
+
+    def _run(
+        self,
+        end: PtyEnd | TcpEnd,
+        selector: selectors.BaseSelector,
+        bell: int,
+        resources: contextlib.ExitStack,
+    ) -> None:
+        ready: set[int] = set()
+        try:
+            while True:
+                with self._lock:
+                    if self._end is not end:
+                        return
+                    if bell in ready:
+                        os.read(bell, 4096)
+                    if ready - {bell} and (data := end.read()):
+                        self._host_wrote(end, data, time.monotonic())
+                    deadline = self._catch_up()
+                ready = self._wait(selector, deadline)
+        except BaseException as failure:  # a failed assertion in a callback must reach its test
+            with self._lock:
+                self._failure = failure
+                self._shut_down()
+        finally:
+            with self._lock:
+                resources.close()
+
+    def _wait(self, selector: selectors.BaseSelector, deadline: float) -> set[int]:
+        timeout = min(deadline - time.monotonic(), LONGEST_WAIT)
+        if self.paced:
+            # The selector is too coarse for the last stretch, which is slept instead.
+            if 0 < timeout <= SELECTOR_SLACK:
+                time.sleep(min(timeout, SHORT_NAP))
+            timeout -= SELECTOR_SLACK
+        return {key.fd for key, _ in selector.select(max(timeout, 0))}
+
+    def _catch_up(self) -> float:
+        """Do all that is due, and return when there will be more."""
+        now = time.monotonic()
+        self._run_events(now)
+        for simulator in self.simulators:
+            for output in simulator.tick(now):
+                self._queue(simulator, output, is_reply=False)
+        self._run_events(now)
+        if now >= self._next_babble:
+            self._next_babble = max(self._next_babble + BABBLE_PERIOD, now)
+            self._write(self._junk.randbytes(BABBLE_SIZE))
+        next_event = self._events[0][0] if self._events else math.inf
+        return min(next_event, self._next_babble, *(each.due for each in self.simulators))
+
+    def _schedule(self, at: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._events, (at, next(self._event_order), action))
+
+    def _run_events(self, now: float) -> None:
+        while self._events and self._events[0][0] <= now:
+            heapq.heappop(self._events)[2]()
+
+    def _host_wrote(self, end: PtyEnd | TcpEnd, data: bytes, now: float) -> None:
+        self._received += data
+        del self._received[:-RECEIVED_KEPT]
+        if len(self._events) >= MOST_EVENTS:
+            return
+        listeners = [each for each in self.simulators if end.runs_at(each.baud)]
+        began = ended = now
+        if self.paced:
+            baud = listeners[0].baud if listeners else self._usual_baud()
+            began = max(now, self._host_busy_until)
+            ended = self._host_busy_until = began + wire_time(len(data), baud)
+        self._schedule(ended, partial(self._hear, listeners, data, now, began, ended))
+
+    def _hear(
+        self, listeners: list[Simulator], data: bytes, written: float, began: float, ended: float
+    ) -> None:
+        # Judged only now, since an earlier request may have had no reply yet when this was written.
+        if self.paced and (self._replies_due or written < self._last_reply_ended):
+            self.collisions += 1
+        if echo := self.echo:
+            self._write(data if echo is True else data[:echo])
+        replies = 0
+        for simulator in listeners:
+            for output in simulator.hear(data, ended, began):
+                self._queue(simulator, output, is_reply=True)
+                replies += 1
+        if self.paced and replies > 1:  # writes so close together that they were read as one
+            self.collisions += replies - 1
+
+    def _queue(self, simulator: Simulator, output: Output, *, is_reply: bool) -> None:
+        if len(self._events) >= MOST_EVENTS or self._line_busy_until > output.at + MOST_BACKLOG:
+            self.dropped += len(output.data)
+            return
+        self._replies_due += is_reply
+        sending = _Sending(simulator, simulator.power_cycles, output, is_reply)
+        takes_time = self.paced or output.always_paced
+        self._schedule(output.at, partial(self._transmit if takes_time else self._deliver, sending))
+
+    def _transmit(self, sending: _Sending) -> None:
+        output = sending.output
+        began = max(output.at, self._line_busy_until)
+        self._line_busy_until = began + wire_time(len(output.data), output.baud)
+        self._schedule(self._line_busy_until, partial(self._deliver, sending))
+
+    def _deliver(self, sending: _Sending) -> None:
+        simulator, power_cycles, output, is_reply = sending
+        if is_reply:
+            self._replies_due -= 1
+            self._last_reply_ended = time.monotonic()
+        if simulator.powered and simulator.power_cycles == power_cycles:
+            legible = self._end is not None and self._end.runs_at(output.baud)
+            self._write(output.data if legible else self._garbage(len(output.data)))
+
+    def _garbage(self, size: int) -> bytes:
+        """Long runs of equal bits, as a UART at the wrong rate sees, which never form a frame."""
+        return bytes(self._junk.choices(b"\x00\x80\xe0\xf8\xfe\xff", k=size))
+
+    def _write(self, data: bytes) -> None:
+        written = self._end.write(data) if self._end is not None else 0
+        self.dropped += len(data) - written
