@@ -1,0 +1,67 @@
+"""A configuration that has been checked, with every default filled in."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bridge.drivers.base import Driver
+from bridge.model.fields import Section
+from bridge.model.line import Line
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tls:
+    ca_file: Path | None = None  # None trusts the system's authorities
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    verify: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Broker:
+    url: str  # without credentials, so fit for messages
+    host: str
+    port: int
+    websocket_path: str | None  # None for plain MQTT
+    tls: Tls | None
+    username: str | None
+    password: str | None = field(repr=False)
+    protocol: str  # "3.1.1" or "5"
+    keepalive: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceSettings:
+    id: str
+    name: str
+    driver: type[Driver]
+    options: Section  # an instance of the driver's Options
+    port: str  # an absolute path, socket://host:port or rfc2217://host:port
+    bus: str  # the same for all devices that share a port, under whichever of its paths
+    line: Line
+    echo: bool
+    interval: float
+    mean: bool
+    poll: float
+    timeout: float  # 0 for a driver that is not polled
+    offline_after: float  # 0 for a driver that is polled
+    stream: bool
+    history: bool
+    commands: frozenset[str]  # the keys of those that are enabled
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    id: str
+    state_dir: Path
+    history_limit: int  # bytes
+    broker: Broker
+    base_topic: str
+    discovery: bool
+    discovery_prefix: str
+    http: tuple[str, int] | None
+    devices: tuple[DeviceSettings, ...]
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def own_state_dir(self) -> Path:
+        return self.state_dir / self.id

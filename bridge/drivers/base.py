@@ -1,0 +1,149 @@
+"""What a driver is, and what it is given to work with."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from logging import Logger, LoggerAdapter
+from typing import Any, ClassVar, Protocol
+
+from bridge.drivers.framing import Decoder, Message
+from bridge.model.commands import Command
+from bridge.model.fields import Section
+from bridge.model.line import Line
+from bridge.model.readings import Counters, Json, Reading, Sample, Value
+
+
+class Link(Protocol):
+    """One device's way to the wire. While a procedure runs, the bus is its alone."""
+
+    echoes: bool
+    timeout: float
+    counters: Counters
+
+    @property
+    def line(self) -> Line: ...
+
+    @property
+    def can_change_baud(self) -> bool: ...
+
+    def send(self, data: bytes) -> None:
+        """Write at once, whatever is on the line."""
+
+    async def tell(self, data: bytes) -> None:
+        """Write when the line is quiet, and expect no reply."""
+
+    async def request(
+        self,
+        data: bytes,
+        decoder: Decoder[Message],
+        answers: Callable[[Message], bool],
+        *,
+        optional_within: float | None = None,
+    ) -> Message:
+        """Send, and return the first message that `answers`; else raise NoReplyError.
+
+        Where silence is no fault, `optional_within` replaces the timeout and none is counted.
+        """
+
+    async def heard(self, timeout: float) -> bool:
+        """Wait for more bytes to have gone through the driver; False if none came."""
+
+    async def set_baud(self, baud: int) -> None: ...
+
+    async def pause(self, seconds: float) -> None:
+        """Wait, and let others use the bus meanwhile."""
+
+
+class Memory(Protocol):
+    """Facts about one instrument that outlive the process."""
+
+    def get(self, key: str) -> Any: ...
+
+    def __contains__(self, key: str) -> bool: ...
+
+    async def save(self, **facts: Any) -> None:
+        """Return once the facts are on disk; else raise StoreError, with nothing changed."""
+
+    def note(self, **facts: Any) -> None:
+        """Hold the facts from now on, and write them as soon as the disk allows."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    link: Link
+    memory: Memory
+    log: "LoggerAdapter[Logger]"
+    line: Line  # as configured
+    neighbours: Callable[[], Sequence["Driver"]]  # the other devices on the bus
+    report: Callable[[Sample], None]  # takes a sample that a command came across
+    later: Callable[[Callable[[], Awaitable[None]]], None]  # runs a procedure between commands
+
+
+class Driver(ABC):
+    name: ClassVar[str]
+    title: ClassVar[str]
+    manufacturer: ClassVar[str | None] = None
+    line: ClassVar[Line]
+    bauds: ClassVar[tuple[int, ...]]  # what `scan` tries, likeliest first
+    owns_line: ClassVar[bool] = False
+    address_key: ClassVar[str | None] = None  # the option that tells devices on one bus apart
+    readings: ClassVar[tuple[Reading, ...]]
+    commands: ClassVar[tuple[Command, ...]] = ()
+    Options: ClassVar[type[Section]] = Section
+
+    def __init__(self, options: Any, context: Context) -> None:
+        self.options = options
+        self.context = context
+        self.link = context.link
+        self.memory = context.memory
+        self.log = context.log
+        self.identity: dict[str, str] = {}  # model, serial, firmware, vendor
+
+    @classmethod
+    @abstractmethod
+    def decode(cls, chunks: Iterable[bytes], rejected: Counter[str]) -> Iterator[Sample]:
+        """The samples in a recording."""
+
+    def describe(self, key: str) -> Reading | None:
+        return next((reading for reading in self.readings if reading.key == key), None)
+
+    def settings(self) -> Mapping[str, Value]:
+        """What `state` holds beside the samples."""
+        return {}
+
+    def overrides(self) -> list[str]:
+        """Stored facts that decide how the instrument is reached, in words."""
+        return []
+
+
+class Broadcasting(Driver):
+    offline_after: ClassVar[float]
+
+    @abstractmethod
+    def receive(self, data: bytes, now: float) -> list[Sample]: ...
+
+    @abstractmethod
+    def interrupted(self) -> None:
+        """The stream broke off: what comes next does not continue it."""
+
+    @classmethod
+    def recognise(cls, recording: bytes) -> list[Json]:
+        """For `scan`: the configuration of each instrument that is heard."""
+        # Noise can pass for one sample.
+        samples = list(cls.decode([recording], Counter()))
+        return [{"driver": cls.name}] if len(samples) > 1 else []
+
+
+class Polled(Driver):
+    timeout: ClassVar[float]
+    power_up: ClassVar[float] = 0  # seconds from opening the port to the first request
+    replies_are_anonymous: ClassVar[bool] = False
+    scan_addresses: ClassVar[Sequence[int]] = ()
+
+    @abstractmethod
+    async def poll(self) -> Sample: ...
+
+    async def identify(self) -> Json | None:
+        """For `scan`: ask, changing nothing, and return the configuration of what answers."""
+        return None

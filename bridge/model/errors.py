@@ -1,0 +1,29 @@
+"""Failures that are expected. Their text is written for the user; anything else is a bug."""
+
+
+class BridgeError(Exception):
+    """Something outside the bridge went wrong."""
+
+
+class RefusedError(BridgeError):
+    """A command must not be sent."""
+
+
+class InstrumentError(BridgeError):
+    """The instrument said no, or something that makes no sense."""
+
+
+class NoReplyError(InstrumentError):
+    """The instrument did not answer in time."""
+
+
+class PortError(BridgeError):
+    """The serial port cannot be used."""
+
+
+class BrokerError(BridgeError):
+    """The broker cannot be used."""
+
+
+class StoreError(BridgeError):
+    """`state_dir` cannot be read or written."""

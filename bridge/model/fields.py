@@ -1,0 +1,97 @@
+"""Types for configuration keys.
+
+The file's scalars arrive as text, so that the key's type decides what `010` or `no` means.
+Each function here returns the annotation that converts the text and describes it to editors.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, GetPydanticSchema
+from pydantic_core import core_schema
+
+from bridge.model.readings import Json
+from bridge.model.text import parse_number, parse_word
+
+_TRUTH = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
+_SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "min": 60, "m": 60, "h": 3600}
+_YEAR = 365 * 86400
+_FROM_ENVIRONMENT = {"type": "string", "pattern": r"\$\{"}
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True
+    )
+
+
+def converted(convert: Callable[[Any], Any], schema: Json) -> GetPydanticSchema:
+    return GetPydanticSchema(
+        lambda _type, _handler: core_schema.no_info_plain_validator_function(convert),
+        lambda _core, _handler: dict(schema),
+    )
+
+
+def scalar(parse: Callable[[str], Any], *schemas: Json) -> GetPydanticSchema:
+    def convert(value: Any) -> Any:
+        if value is None:
+            raise ValueError("has no value; give one, in quotes if it starts with #, & or !")
+        if isinstance(value, dict | list):
+            raise ValueError("must be a single value; put it in quotes if it is meant as text")
+        return parse(str(value))
+
+    return converted(convert, {"anyOf": [*schemas, _FROM_ENVIRONMENT]})
+
+
+def number(
+    low: float, high: float, *, units: Mapping[str, float] | None = None, unit: str = ""
+) -> GetPydanticSchema:
+    def parse(text: str) -> float:
+        value = parse_number(text, units)
+        if not low <= value <= high:
+            raise ValueError(f"must be from {low:.12g} to {high:.12g} {unit}".rstrip())
+        return value
+
+    typed = {"type": "string", "pattern": "^[-+]?[0-9.,]"}
+    return scalar(parse, {"type": "number", "minimum": low, "maximum": high}, typed)
+
+
+def whole(low: int, high: int, *, units: Mapping[str, float] | None = None) -> GetPydanticSchema:
+    def parse(text: str) -> int:
+        value = parse_number(text, units)
+        if not value.is_integer() or not low <= value <= high:
+            raise ValueError(f"must be a whole number from {low} to {high}")
+        return int(value)
+
+    typed = {"type": "string", "pattern": "^[0-9]"}
+    return scalar(parse, {"type": "integer", "minimum": low, "maximum": high}, typed)
+
+
+def duration(shortest: float) -> GetPydanticSchema:
+    return number(shortest, _YEAR, units=_SECONDS, unit="seconds")
+
+
+def whole_seconds(low: int, high: int) -> GetPydanticSchema:
+    return whole(low, high, units=_SECONDS)
+
+
+def one_of(*words: str, aliases: Mapping[str, str] | None = None) -> GetPydanticSchema:
+    def parse(text: str) -> str:
+        return (aliases or {}).get(text.strip().lower()) or parse_word(text, words)
+
+    numbers = [float(word) for word in words if word.replace(".", "", 1).isdigit()]
+    return scalar(parse, {"enum": [*words, *numbers]})
+
+
+def text(check: Callable[[str], Any] = str) -> GetPydanticSchema:
+    return scalar(check, {"type": ["string", "number", "boolean"]})
+
+
+def _truth(word: str) -> bool:
+    truth = (_TRUTH | {"1": True, "0": False}).get(word.strip().lower())
+    if truth is None:
+        raise ValueError("must be true or false")
+    return truth
+
+
+Switch = Annotated[bool, scalar(_truth, {"type": "boolean"}, {"enum": list(_TRUTH)})]

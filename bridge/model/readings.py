@@ -1,0 +1,81 @@
+"""What an instrument measures, and one set of such measurements."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import Enum, StrEnum, auto
+from typing import Any, TypeAlias
+
+Value: TypeAlias = float | int | bool | str | None
+Json: TypeAlias = dict[str, Any]
+
+# Payloads use these themselves, so no reading may.
+RESERVED_KEYS = frozenset({"time", "quality", "min", "max", "samples", "epoch", "seq"})
+
+# The micro sign, not the Greek letter: older Home Assistant releases accept only this one.
+MICROGRAMS = "\u00b5g/m³"
+
+
+class Kind(Enum):
+    MEASUREMENT = auto()
+    BEARING = auto()  # averaged as a direction
+    CODE = auto()  # a number or a word that has no mean
+    SETTING = auto()
+    FLAG = auto()
+    FAULT = auto()  # a flag that is held until a state has shown it
+
+
+class Quality(StrEnum):
+    ABOVE_RANGE = "above_range"
+    BELOW_RANGE = "below_range"
+    SUSPECT = "suspect"
+    INVALID_HIGH = "invalid_high"
+    INVALID_LOW = "invalid_low"
+    INVALID = "invalid"
+
+    @property
+    def keeps_value(self) -> bool:
+        return self in (Quality.ABOVE_RANGE, Quality.BELOW_RANGE, Quality.SUSPECT)
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Reading:
+    key: str
+    name: str
+    kind: Kind = Kind.MEASUREMENT
+    unit: str | None = None
+    device_class: str | None = None
+    precision: int | None = None  # decimals to display; payloads keep every digit
+    options: tuple[str, ...] = ()
+    fault_bits: int = 0  # of a status word: the bits that are held as faults are
+    diagnostic: bool = False
+    rarely_wanted: bool = False
+
+    @property
+    def is_flag(self) -> bool:
+        return self.kind in (Kind.FLAG, Kind.FAULT)
+
+    @property
+    def is_measured(self) -> bool:
+        return self.kind in (Kind.MEASUREMENT, Kind.BEARING)
+
+
+@dataclass(slots=True)
+class Sample:
+    """One message's worth of readings. Samples may share their mappings: never change them."""
+
+    values: Mapping[str, Value]
+    quality: Mapping[str, Quality] = field(default_factory=dict)
+    # Status words, flags and modes. They join `state`, and a change is published at once.
+    conditions: Mapping[str, Value] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Counters:
+    received_bytes: int = 0
+    frames: int = 0
+    timeouts: int = 0
+    reconnects: int = 0
+    restarts: int = 0
+    rejected: Counter[str] = field(default_factory=Counter)
+    dropped: Counter[str] = field(default_factory=Counter)
