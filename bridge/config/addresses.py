@@ -1,0 +1,134 @@
+"""Where a broker, a serial port or the HTTP server is."""
+
+import ipaddress
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import unquote
+
+from bridge.config.files import parse_path
+
+_BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_MEANT_SCHEMES = {"tcp": "mqtt", "ssl": "mqtts", "tls": "mqtts", "http": "ws", "https": "wss"}
+_SERIAL_SCHEMES = ("socket", "rfc2217")
+_HOST_AND_PORT = re.compile(r"(?:\[(?P<v6>[^\]]*)\]|(?P<name>[^:]*))(?::(?P<port>[^:]*))?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BrokerUrl:
+    scheme: str
+    host: str
+    port: int
+    websocket_path: str | None = field(repr=False)
+    username: str | None
+    password: str | None = field(repr=False)
+
+    @property
+    def is_encrypted(self) -> bool:
+        return self.scheme in ("mqtts", "wss")
+
+    def __str__(self) -> str:
+        # A query is left out like the password, as some brokers take a token there.
+        path = (self.websocket_path or "").partition("?")[0]
+        return f"{self.scheme}://{_joined(self.host, self.port)}{path}"
+
+
+def parse_broker_url(text: str) -> BrokerUrl:
+    scheme, rest = _split_scheme(text.strip())
+    scheme = scheme or "mqtt"
+    if scheme not in _BROKER_PORTS:
+        fix = f"; did you mean {_MEANT_SCHEMES[scheme]}://?" if scheme in _MEANT_SCHEMES else ""
+        raise ValueError(f"must start with mqtt://, mqtts://, ws:// or wss://{fix}")
+    userinfo, _, rest = rest.rpartition("@")
+    if re.search(r"[/?#]", userinfo):
+        raise ValueError(
+            "has a /, ? or # before the @; percent-encode it, or use username and password"
+        )
+    authority, _, path = rest.partition("/")
+    host, port = _host_and_port(authority, "mqtt://host:1883", _BROKER_PORTS[scheme])
+    is_websocket = scheme in ("ws", "wss")
+    if path and not is_websocket:
+        raise ValueError("has a path, which only ws:// and wss:// take; topics go in base_topic")
+    if not re.fullmatch(r'[!"$-~]*', path):
+        raise ValueError("has a space, # or special character in its path; percent-encode it")
+    try:
+        username, _, password = (unquote(part, errors="strict") for part in userinfo.partition(":"))
+    except UnicodeDecodeError:
+        raise ValueError("has a % that is not UTF-8 before the @; write % itself as %25") from None
+    return BrokerUrl(
+        scheme=scheme,
+        host=host,
+        port=port,
+        websocket_path=("/" + path if "/" in rest else "/mqtt") if is_websocket else None,
+        username=username or None,
+        password=password or None,
+    )
+
+
+def parse_serial_port(text: str) -> Path | str:
+    """A path, which may still be relative, or a URL in its one normal spelling."""
+    text = text.strip()
+    scheme, rest = _split_scheme(text)
+    if scheme in _SERIAL_SCHEMES:
+        rest = rest.removesuffix("/")
+        if re.search(r"[@/?#]", rest):
+            raise ValueError(f"takes no user, path or options; write {scheme}://host:port")
+        return f"{scheme}://{_joined(*_host_and_port(rest, f'{scheme}://host:4001'))}"
+    if scheme or re.match(r"(socket|rfc2217|tcp):|[^/]+:[0-9]+$", text, re.IGNORECASE):
+        fix = "; for plain TCP, use socket://" if scheme in ("", "tcp") else ""
+        raise ValueError(f"must be a device path, socket://host:port or rfc2217://host:port{fix}")
+    if re.fullmatch(r"(\\\\\.\\)?COM[0-9]+:?", text, re.IGNORECASE):
+        raise ValueError(
+            "is a Windows port name; use a path such as /dev/ttyUSB0 "
+            "(`instrument2mqtt scan` lists them)"
+        )
+    return parse_path(text)
+
+
+def parse_listen(text: str) -> tuple[str, int]:
+    text = text.strip()
+    if text.isdigit():
+        text = "127.0.0.1:" + text
+    elif re.fullmatch(r":[0-9]+", text):
+        text = "0.0.0.0" + text
+    return _host_and_port(text, "127.0.0.1:9120")
+
+
+def _split_scheme(text: str) -> tuple[str, str]:
+    scheme, separator, rest = text.partition("://")
+    return (scheme.lower(), rest) if separator else ("", text)
+
+
+def _host_and_port(text: str, example: str, default_port: int | None = None) -> tuple[str, int]:
+    match = _HOST_AND_PORT.fullmatch(text)
+    if not match:
+        raise ValueError(f"is not an address; write it like {example}, with IPv6 in brackets")
+    host = _host_name(match["name"]) if match["v6"] is None else _ipv6(match["v6"])
+    if not host:
+        raise ValueError(f"has no valid host; write it like {example}")
+    port = match["port"]
+    if port is None and default_port:
+        return host, default_port
+    if not re.fullmatch(r"[0-9]{1,5}", port or "") or not 0 < int(port) < 65536:
+        raise ValueError(f"needs a port number from 1 to 65535; write it like {example}")
+    return host, int(port)
+
+
+def _host_name(text: str) -> str | None:
+    if not re.fullmatch(r"[\w.-]{1,253}", text):
+        return None
+    try:
+        return text.lower().encode("idna").decode()
+    except UnicodeError:
+        return None
+
+
+def _ipv6(text: str) -> str | None:
+    try:
+        return str(ipaddress.IPv6Address(text)) if text.isprintable() else None
+    except ValueError:
+        return None
+
+
+def _joined(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

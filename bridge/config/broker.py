@@ -1,0 +1,75 @@
+"""The `mqtt` section's keys, taken together."""
+
+from pathlib import Path
+
+from bridge.config.addresses import BrokerUrl, parse_broker_url
+from bridge.config.files import read_text, unreadable
+from bridge.config.report import Report
+from bridge.config.sections import DEFAULT_URL, MAX_CREDENTIAL, MqttKeys, TlsKeys
+from bridge.config.settings import Broker, Tls
+
+
+def broker_settings(keys: MqttKeys, tls: TlsKeys, base: Path, report: Report) -> Broker:
+    url = keys.url or parse_broker_url(DEFAULT_URL)
+    username, password = _credentials(keys, url, base, report)
+    certificates = _tls(tls, base, report)
+    if tls.model_fields_set and not url.is_encrypted and not report.doubts(("mqtt", "url")):
+        fix = "use mqtts:// or wss:// there, or remove tls"
+        report.error(("mqtt", "tls"), f"is set, but url is not encrypted; {fix}")
+    return Broker(
+        url=str(url),
+        host=url.host,
+        port=url.port,
+        websocket_path=url.websocket_path,
+        tls=certificates if url.is_encrypted else None,
+        username=username,
+        password=password,
+        protocol=keys.protocol,
+        keepalive=keys.keepalive,
+    )
+
+
+def _credentials(
+    keys: MqttKeys, url: BrokerUrl, base: Path, report: Report
+) -> tuple[str | None, str | None]:
+    for key, in_url in (
+        ("username", url.username),
+        ("password", url.password),
+        ("password_file", url.password),
+    ):
+        if in_url and getattr(keys, key):
+            report.error(("mqtt", key), "is also given in url; remove one of them")
+    username, password = keys.username or url.username, keys.password or url.password
+    if keys.password and keys.password_file:
+        report.error(("mqtt", "password_file"), "cannot go with password; remove one of them")
+    elif keys.password_file:
+        try:
+            password = _read_password(base / keys.password_file)
+        except ValueError as error:
+            report.error(("mqtt", "password_file"), str(error))
+    if password and not username:
+        report.warn(("mqtt",), "has a password, which is not sent without a username; add one")
+    return username, password
+
+
+def _read_password(path: Path) -> str:
+    text = read_text(path, MAX_CREDENTIAL)
+    password = text.removesuffix("\r\n") if text.endswith("\r\n") else text.removesuffix("\n")
+    if not password:
+        raise ValueError("is empty; put the password in it")
+    return password
+
+
+def _tls(keys: TlsKeys, base: Path, report: Report) -> Tls:
+    files = {key: base / path for key, path in keys if isinstance(path, Path)}
+    for key, path in files.items():
+        try:
+            path.open("rb").close()
+        except OSError as error:
+            report.error(("mqtt", "tls", key), unreadable(error))
+    if keys.key_file and not keys.cert_file and not report.doubts(("mqtt", "tls", "cert_file")):
+        report.error(("mqtt", "tls", "key_file"), "needs its certificate; add cert_file")
+    if not keys.verify:
+        message = "is off, so anyone on the way can pose as the broker; set ca_file instead"
+        report.warn(("mqtt", "tls", "verify"), message)
+    return Tls(**files, verify=keys.verify)

@@ -1,0 +1,138 @@
+"""The `devices` section: each device's keys, with its driver's defaults filled in."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from bridge.config.checking import as_map, refuse_unknown, validated
+from bridge.config.report import KeyPath, Report
+from bridge.config.sections import DeviceKeys, parse_id
+from bridge.config.settings import DeviceSettings
+from bridge.drivers import DRIVERS
+from bridge.drivers.base import Broadcasting, Driver, Polled
+from bridge.model.line import Line
+from bridge.model.text import suggestion
+
+_EXAMPLE = f"my_device: {{driver: {next(iter(DRIVERS))}, port: /dev/ttyUSB0}}"
+_REQUIRED = {
+    "driver": f"add one of {', '.join(DRIVERS)}",
+    "port": "add a device path, socket://host:port or rfc2217://host:port",
+}
+_ALL = ("all", "true", "yes", "on")
+_NONE = ("none", "false", "no", "off")
+
+
+def device_settings(given: Any, base: Path, report: Report) -> tuple[DeviceSettings, ...]:
+    """The devices whose driver and port are known, whatever else is wrong with them."""
+    path = ("devices",)
+    if isinstance(given, list) and given:
+        fix = f"remove the dashes and give each device an id, as in {_EXAMPLE}"
+        report.error(path, f"must be a map, not a list; {fix}")
+        return ()
+    by_id = as_map(given or None, path, report)
+    if isinstance(by_id.get("driver"), str):
+        report.error(path, f"has a device's keys but no id above them; write {_EXAMPLE}")
+        return ()
+    if not by_id and not report.doubts(path):
+        report.error(path, f"needs at least one device; add one, as in {_EXAMPLE}")
+    devices = (_device(device_id, keys, base, report) for device_id, keys in by_id.items())
+    return tuple(filter(None, devices))
+
+
+def _device(device_id: str, given: Any, base: Path, report: Report) -> DeviceSettings | None:
+    path = ("devices", device_id)
+    if not isinstance(given, dict) and device_id in DeviceKeys.model_fields:
+        report.error(path, "is not a device; indent it under the device that it belongs to")
+        return None
+    try:
+        parse_id(device_id)
+    except ValueError as error:
+        report.error(path, f"{error}, and put any other text in name")
+    if given is not None and not isinstance(given, dict):
+        as_map(given, path, report)
+        return None
+
+    given = given or {}
+    keys = validated(DeviceKeys, given, path, report)
+    driver = DRIVERS.get(keys.driver or "")
+    candidates = [driver] if driver else DRIVERS.values()
+    options = [key for candidate in candidates for key in candidate.Options.model_fields]
+    refuse_unknown(given, dict.fromkeys([*DeviceKeys.model_fields, *options]), path, report)
+    for key, fix in _REQUIRED.items():
+        if key not in given and not report.doubts((*path, key), (*path, "<<")):
+            report.error((*path, key), f"is missing; {fix}")
+    return _settings(path, keys, driver, given, base, report) if driver else None
+
+
+def _settings(
+    path: KeyPath,
+    keys: DeviceKeys,
+    driver: type[Driver],
+    given: dict[str, Any],
+    base: Path,
+    report: Report,
+) -> DeviceSettings | None:
+    options = validated(driver.Options, given, path, report)
+    commands = _enabled_commands(keys.commands, driver, (*path, "commands"), report)
+    _warn_of_idle_keys(keys, driver, path, report)
+    if keys.port is None:
+        return None
+    is_local = isinstance(keys.port, Path)
+    port = str(base / keys.port if is_local else keys.port)
+    return DeviceSettings(
+        id=path[-1],
+        name=(keys.name or "").strip() or _name_from(path[-1]),
+        driver=driver,
+        options=options,
+        port=port,
+        bus=os.path.realpath(port) if is_local else port,
+        line=Line(
+            keys.baud or driver.line.baud,
+            keys.bytesize or driver.line.bytesize,
+            keys.parity or driver.line.parity,
+            float(keys.stopbits or driver.line.stopbits),
+        ),
+        echo=keys.echo,
+        interval=keys.interval,
+        mean=keys.aggregate == "mean",
+        poll=keys.interval if keys.poll is None else keys.poll,
+        timeout=(keys.timeout or driver.timeout) if issubclass(driver, Polled) else 0,
+        offline_after=(
+            (keys.offline_after or driver.offline_after) if issubclass(driver, Broadcasting) else 0
+        ),
+        stream=keys.stream,
+        history=keys.history,
+        commands=commands,
+    )
+
+
+def _name_from(device_id: str) -> str:
+    words = device_id.replace("_", " ").replace("-", " ").strip() or device_id
+    return words[:1].upper() + words[1:]
+
+
+def _enabled_commands(
+    names: tuple[str, ...] | None, driver: type[Driver], path: KeyPath, report: Report
+) -> frozenset[str]:
+    known = [command.key for command in driver.commands]
+    if names is None:
+        return frozenset(command.key for command in driver.commands if not command.guarded)
+    if len(names) == 1 and names[0] in _ALL + _NONE:
+        return frozenset(known if names[0] in _ALL else ())
+    for position, name in enumerate(names, 1):
+        if name not in known:
+            which = f"entry {position} is" if names[1:] else "is"
+            choices = f"; use all, none or a list of {', '.join(known)}"
+            fix = (suggestion(name, known) or choices) if known else "; it has none, so remove this"
+            report.error(path, f"{which} not a command of {driver.name}{fix}")
+    return frozenset(names)
+
+
+def _warn_of_idle_keys(
+    keys: DeviceKeys, driver: type[Driver], path: KeyPath, report: Report
+) -> None:
+    is_polled = issubclass(driver, Polled)
+    reason = "is offline after three unanswered polls" if is_polled else "is not polled"
+    for key in ("offline_after",) if is_polled else ("poll", "timeout"):
+        if key in keys.model_fields_set:
+            report.warn((*path, key), f"has no effect, since {driver.name} {reason}; remove it")

@@ -1,0 +1,102 @@
+"""The plain dicts, lists and text that the checks work on.
+
+A key that is unset is left out, and so is one whose fault has been reported. None stands for a key
+with nothing after its colon.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bridge.config import syntax
+from bridge.config.environment import expand
+from bridge.config.report import KeyPath, Report
+from bridge.config.tree import Node
+
+_NULLS = ("~", "null", "Null", "NULL")
+_SECRET_KEYS = ("password", "url")
+_LEFT_OUT = object()
+
+
+def from_code(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): from_code(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | set | frozenset):
+        return [from_code(item) for item in value]
+    return str(value)
+
+
+def from_tree(root: Node, report: Report) -> Any:
+    report.lines[()] = root.line
+    document = _value(root, (), report)
+    if document is _LEFT_OUT and report.has_errors:
+        report.stop()
+    return None if document is _LEFT_OUT else document
+
+
+def _value(node: Node, path: KeyPath, report: Report) -> Any:
+    if node.fault:
+        report.error(path, node.fault)
+        return _LEFT_OUT
+    if node.entries is not None:
+        children = {}
+        for name, (key, value) in _entries(node, path, report).items():
+            # What is under x-... is checked where an alias uses it.
+            if path or not name.startswith("x-"):
+                report.lines[(*path, name)] = key.line
+                children[name] = _value(value, (*path, name), report)
+        return {name: child for name, child in children.items() if child is not _LEFT_OUT}
+    if node.items is not None:
+        items = [_value(item, path, report) for item in node.items]
+        return [item for item in items if item is not _LEFT_OUT]
+    if node.is_bare and node.text in _NULLS:
+        return _LEFT_OUT
+    if node.is_bare and not node.text:
+        return None
+    try:
+        is_secret = any(key in _SECRET_KEYS for key in path)
+        return _whole_characters(expand(node.text or "", is_secret=is_secret))
+    except ValueError as error:
+        report.error(path, str(error))
+        return _LEFT_OUT
+
+
+def _whole_characters(text: str) -> str:
+    """Join the surrogate pairs of JSON's escapes; half of one could never be published."""
+    try:
+        return text.encode("utf-16", "surrogatepass").decode("utf-16")
+    except UnicodeDecodeError:
+        raise ValueError("is not valid Unicode; give it in UTF-8") from None
+
+
+def _entries(node: Node, path: KeyPath, report: Report) -> dict[str, tuple[Node, Node]]:
+    own: dict[str, tuple[Node, Node]] = {}
+    merged: dict[str, tuple[Node, Node]] = {}
+    for key, value in node.entries or ():
+        if key.fault or key.text is None:
+            fault = key.fault or "has a {...} or [...] for a key; put it in quotes if it is text"
+            report.error(path, fault, key.line)
+        elif not key.has_colon and value.text == "":
+            # It is not named: in {password: a,b} or {password:a} it is part of a secret.
+            fix = f"{syntax.SPACE_AFTER_COLON}, and put a value that holds a comma in quotes"
+            report.error(path, f"has an entry without a value; {fix}", key.line)
+            report.doubt((*path, key.text.partition(":")[0]))
+        elif key.is_bare and key.text == "<<":
+            merged = _merged(value, path, key.line, report) | merged
+        elif key.text in own:
+            first = own[key.text][0].line
+            message = f"is a duplicate of the key on line {first}; remove or rename one"
+            report.error((*path, key.text), message, key.line)
+        else:
+            own[key.text] = (key, value)
+    return merged | own
+
+
+def _merged(value: Node, path: KeyPath, line: int, report: Report) -> dict[str, tuple[Node, Node]]:
+    merged: dict[str, tuple[Node, Node]] = {}
+    for source in [value] if value.items is None else value.items:
+        if source.fault or source.entries is None:
+            fault = source.fault or "must name a map, as in <<: *defaults"
+            report.error((*path, "<<"), fault, line)
+        else:
+            merged = _entries(source, path, report) | merged
+    return merged

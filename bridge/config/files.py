@@ -1,0 +1,62 @@
+"""Paths as people write them, and text files as their editors save them."""
+
+import codecs
+import os
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # starts like the mark of UTF-16, so it goes first
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def parse_path(text: str) -> Path:
+    if not text.strip() or not text.isprintable():
+        raise ValueError("must be a path")
+    expanded = os.path.expanduser(text.strip())
+    if expanded.startswith("~"):
+        raise ValueError("starts with a ~ whose home folder is not known; give the whole path")
+    return Path(expanded)
+
+
+def read_text(path: Path, limit: int) -> str:
+    """Read at most `limit` bytes, since a pipe or a device has no size to ask for."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise ValueError(unreadable(error)) from None
+    if len(data) > limit:
+        size = f"{limit // 10**6} MB" if limit >= 10**6 else f"{limit} bytes"
+        raise ValueError(f"is larger than {size}; check that it is the right file")
+    return _decoded(data)
+
+
+def unreadable(error: OSError) -> str:
+    is_forbidden = isinstance(error, PermissionError)
+    fix = f"let user {os.getuid()} read it" if is_forbidden else "check the path"
+    return f"cannot be read ({error.strerror}); {fix}"
+
+
+def _decoded(data: bytes) -> str:
+    for encoding in _encodings(data):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise ValueError("is not text in a known encoding; save it as UTF-8")
+
+
+def _encodings(data: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return (encoding,)
+    # UTF-16 without a mark shows in the zero byte of its first character, which is ASCII.
+    if data[:1] == b"\0":
+        return ("utf-16-be",)
+    if data[1:2] == b"\0":
+        return ("utf-16-le",)
+    return ("utf-8", "cp1252")

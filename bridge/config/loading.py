@@ -1,0 +1,85 @@
+"""From a file, or a document built in code, to settings."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bridge.config import document as documents
+from bridge.config import tree
+from bridge.config.broker import broker_settings
+from bridge.config.buses import check_buses
+from bridge.config.checking import as_map, refuse_unknown, section
+from bridge.config.devices import device_settings
+from bridge.config.files import parse_path, read_text
+from bridge.config.report import Report
+from bridge.config.sections import (
+    BridgeKeys,
+    HomeAssistantKeys,
+    HttpKeys,
+    MqttKeys,
+    TlsKeys,
+    keys_under,
+)
+from bridge.config.settings import Settings
+
+MEGABYTE = 1_000_000
+
+
+def load(path: Path) -> Settings:
+    """Read and check a file, or raise ConfigError. No port and no connection is opened."""
+    report = Report(str(path))
+    try:
+        text = read_text(path, MEGABYTE)
+    except ValueError as error:
+        report.error((), str(error))
+        report.stop()
+    document = documents.from_tree(tree.parse(text, report), report)
+    return _settings(document, path.absolute().parent, report)
+
+
+def from_mapping(document: Mapping[str, Any], base: Path = Path()) -> Settings:
+    """Check a document as `load` does, but take `$` literally. Paths are relative to `base`."""
+    return _settings(documents.from_code(document), base.absolute(), Report())
+
+
+def _settings(document: Any, base: Path, report: Report) -> Settings:
+    if document is not None and not isinstance(document, dict):
+        report.error((), "is not a configuration; it needs at least a line devices: with devices")
+        report.stop()
+    top = {key: value for key, value in (document or {}).items() if not key.startswith("x-")}
+    refuse_unknown(top, keys_under(()), (), report)
+    bridge = section(BridgeKeys, top, ("bridge",), report)
+    mqtt = section(MqttKeys, top, ("mqtt",), report)
+    tls = section(TlsKeys, as_map(top.get("mqtt"), ("mqtt",), report), ("mqtt", "tls"), report)
+    home_assistant = section(HomeAssistantKeys, top, ("homeassistant",), report)
+    http = section(HttpKeys, top, ("http",), report)
+    state_dir = base / bridge.state_dir if bridge.state_dir else _default_state_dir(report)
+    broker = broker_settings(mqtt, tls, base, report)
+    devices = device_settings(top.get("devices"), base, report)
+    check_buses(devices, report)
+    if report.has_errors:
+        report.stop()
+    return Settings(
+        id=bridge.id,
+        state_dir=state_dir,
+        history_limit=round(bridge.history_limit_mb * MEGABYTE),
+        broker=broker,
+        base_topic=mqtt.base_topic,
+        discovery=home_assistant.discovery,
+        discovery_prefix=home_assistant.prefix,
+        http=http.listen,
+        devices=devices,
+        warnings=report.warnings,
+    )
+
+
+def _default_state_dir(report: Report) -> Path:
+    if from_systemd := os.environ.get("STATE_DIRECTORY", "").split(":")[0]:
+        return Path(from_systemd).absolute()
+    xdg = Path(os.environ.get("XDG_STATE_HOME", ""))
+    try:
+        return (xdg if xdg.is_absolute() else parse_path("~/.local/state")) / "instrument2mqtt"
+    except ValueError:
+        report.error(("bridge", "state_dir"), "has no default, as there is no home folder; set it")
+        return Path()

@@ -1,0 +1,81 @@
+"""What is wrong with a configuration, and where.
+
+No message repeats a value: any of them may be a password in the wrong place.
+"""
+
+import re
+from typing import NamedTuple, NoReturn
+
+from bridge.model.errors import BridgeError
+from bridge.model.text import printable
+
+KeyPath = tuple[str, ...]
+
+# In `password:hunter2: x` or `password hunter2: x`, YAML takes the secret for part of the key.
+_HARMLESS_START = re.compile(r"\s*pass(?:word|wd)?(?:_file)?(?=\W)|[^:=@]*", re.IGNORECASE)
+
+
+class ConfigError(BridgeError):
+    """The configuration cannot be used. The text has one line for each problem."""
+
+
+class _Remark(NamedTuple):
+    line: int
+    text: str
+
+
+class Report:
+    def __init__(self, file: str | None = None) -> None:
+        self.lines: dict[KeyPath, int] = {}
+        self._file = file and printable(file, 4096)
+        self._errors: list[_Remark] = []
+        self._warnings: list[_Remark] = []
+        self._doubtful: set[KeyPath] = set()
+
+    def error(self, path: KeyPath, message: str, line: int | None = None) -> None:
+        self._errors.append(self._remark(path, message, line))
+        self.doubt(path)
+
+    def warn(self, path: KeyPath, message: str) -> None:
+        self._warnings.append(self._remark(path, message, None))
+
+    def doubt(self, path: KeyPath) -> None:
+        """Note that a key's value is not known, so that nothing is concluded from its absence."""
+        self._doubtful.add(path)
+
+    def doubts(self, *paths: KeyPath) -> bool:
+        return not self._doubtful.isdisjoint(paths)
+
+    @property
+    def has_errors(self) -> bool:
+        return bool(self._errors)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return _by_line(self._warnings)
+
+    def stop(self) -> NoReturn:
+        # A parser's exception quotes the file, so it must not travel along as the context.
+        raise ConfigError("\n".join(_by_line(self._errors))) from None
+
+    def _remark(self, path: KeyPath, message: str, line: int | None) -> _Remark:
+        line = self._line_of(path) if line is None else line
+        place = self._file and (f"{self._file}:{line}" if line else self._file)
+        key = ".".join(map(shown, path))
+        return _Remark(line, ": ".join(filter(None, (place, key, message))))
+
+    def _line_of(self, path: KeyPath) -> int:
+        """A key that is missing has the line of the nearest one around it."""
+        while path and path not in self.lines:
+            path = path[:-1]
+        return self.lines.get(path, 0)
+
+
+def _by_line(remarks: list[_Remark]) -> tuple[str, ...]:
+    return tuple(r.text for r in sorted(dict.fromkeys(remarks), key=lambda r: r.line))
+
+
+def shown(key: str) -> str:
+    match = _HARMLESS_START.match(key)
+    start = match[0] if match else ""
+    return printable(key if start == key else start + "...") or '""'
