@@ -4,6 +4,7 @@ A key that is unset is left out, and so is one whose fault has been reported. No
 with nothing after its colon.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ from bridge.config.tree import Node
 _NULLS = ("~", "null", "Null", "NULL")
 _SECRET_KEYS = ("password", "url")
 _LEFT_OUT = object()
+# What Cyrillic, Greek and UTF-8 letters turn into when they are read as Windows-1252.
+_GARBLED = re.compile("[\u00c0-\u00ff]{4}|\u00c3[\u00a0-\u00bf]")
 
 
 def from_code(value: Any) -> Any:
@@ -52,6 +55,8 @@ def _value(node: Node, path: KeyPath, report: Report) -> Any:
         return _LEFT_OUT
     if node.is_bare and not node.text:
         return None
+    if _GARBLED.search(node.text or ""):
+        report.warn(path, "looks like text in another encoding; save the file as UTF-8")
     try:
         is_secret = any(key in _SECRET_KEYS for key in path)
         return _whole_characters(expand(node.text or "", is_secret=is_secret))

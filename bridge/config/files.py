@@ -9,13 +9,16 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
 )
 
 
 def parse_path(text: str) -> Path:
     if not text.strip() or not text.isprintable():
         raise ValueError("must be a path")
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        raise ValueError("has a letter that the locale lacks; set LC_ALL=C.UTF-8") from None
     expanded = os.path.expanduser(text.strip())
     if expanded.startswith("~"):
         raise ValueError("starts with a ~ whose home folder is not known; give the whole path")
@@ -42,21 +45,27 @@ def unreadable(error: OSError) -> str:
 
 
 def _decoded(data: bytes) -> str:
-    for encoding in _encodings(data):
-        try:
+    try:
+        if encoding := _wide_encoding(data):
             return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    raise ValueError("is not text in a known encoding; save it as UTF-8")
+        # Line by line, since one that was added in another editor must not spoil the rest.
+        return "".join(map(_decoded_line, data.removeprefix(codecs.BOM_UTF8).splitlines(True)))
+    except UnicodeDecodeError:
+        raise ValueError("is not text in a known encoding; save it as UTF-8") from None
 
 
-def _encodings(data: bytes) -> tuple[str, ...]:
+def _decoded_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252")
+
+
+def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return (encoding,)
+            return encoding
     # UTF-16 without a mark shows in the zero byte of its first character, which is ASCII.
     if data[:1] == b"\0":
-        return ("utf-16-be",)
-    if data[1:2] == b"\0":
-        return ("utf-16-le",)
-    return ("utf-8", "cp1252")
+        return "utf-16-be"
+    return "utf-16-le" if data[1:2] == b"\0" else None

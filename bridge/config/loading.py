@@ -45,7 +45,7 @@ def from_mapping(document: Mapping[str, Any], base: Path = Path()) -> Settings:
 
 def _settings(document: Any, base: Path, report: Report) -> Settings:
     if document is not None and not isinstance(document, dict):
-        report.error((), "is not a configuration; it needs at least a line devices: with devices")
+        report.error((), "is not a configuration; it must be a map with the key devices")
         report.stop()
     top = {key: value for key, value in (document or {}).items() if not key.startswith("x-")}
     refuse_unknown(top, keys_under(()), (), report)

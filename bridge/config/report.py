@@ -12,7 +12,7 @@ from bridge.model.text import printable
 KeyPath = tuple[str, ...]
 
 # In `password:hunter2: x` or `password hunter2: x`, YAML takes the secret for part of the key.
-_HARMLESS_START = re.compile(r"\s*pass(?:word|wd)?(?:_file)?(?=\W)|[^:=@]*", re.IGNORECASE)
+_HARMLESS_START = re.compile(r"\s*pass(?:word|wd)?(?:_file)?(?=\s)|[^:=@]*", re.IGNORECASE)
 
 
 class ConfigError(BridgeError):
@@ -34,7 +34,7 @@ class Report:
 
     def error(self, path: KeyPath, message: str, line: int | None = None) -> None:
         self._errors.append(self._remark(path, message, line))
-        self.doubt(path)
+        self._doubtful |= {path, path[:-1]}
 
     def warn(self, path: KeyPath, message: str) -> None:
         self._warnings.append(self._remark(path, message, None))

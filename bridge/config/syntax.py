@@ -27,7 +27,7 @@ _ADVICE = {
     "or put a value that holds a colon in quotes",
     "sequence entries": f"has a value that starts with a dash; {QUOTE_IT}",
 }
-_OTHERWISE = "does not fit the lines above; line it up with its neighbours and check its quotes"
+_OTHERWISE = "is not valid YAML; line it up with its neighbours, or put all of the value in quotes"
 
 
 def lines_with_odd_spaces(text: str) -> list[int]:
@@ -54,6 +54,8 @@ def explain(error: MarkedYAMLError, text: str) -> tuple[int, str]:
     for suspect in (above, number) if "mapping values" in words else (number,):
         if suspect and _TIGHT_COLON.match(lines[suspect - 1]):
             return suspect, f"is not a key with a value; {SPACE_AFTER_COLON}"
+    if lines[number - 1].startswith("```"):
+        return number, "is a Markdown fence, copied with the text; remove the lines with ```"
     if re.search(rf":\s+[{CURLY_QUOTES}]", lines[number - 1]):
         return number, CURLY
     return number, next((advice for key, advice in _ADVICE.items() if key in words), _OTHERWISE)

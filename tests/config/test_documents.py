@@ -1,0 +1,66 @@
+"""The example, the schema and the reference page stay true."""
+
+import json
+import re
+
+import pytest
+import yaml
+from jsonschema import Draft7Validator
+
+from bridge.config import json_schema, load
+from bridge.config.sections import SECTIONS, DeviceKeys
+from bridge.drivers import DRIVERS
+from tests.config.helpers import ROOT, TILT, loaded
+
+EXAMPLE = ROOT / "config.example.yaml"
+PAGE = (ROOT / "docs/configuration.md").read_text("utf-8")
+
+
+def test_the_example_loads_and_shows_every_driver():
+    settings = load(EXAMPLE)
+    assert {device.driver.name for device in settings.devices} == set(DRIVERS)
+    assert settings.warnings == ()
+
+
+def test_the_checked_in_schema_is_current():
+    checked_in = json.loads((ROOT / "docs/config.schema.json").read_text("utf-8"))
+    assert checked_in == json_schema(), "instrument2mqtt check --schema > docs/config.schema.json"
+
+
+def test_the_example_names_and_fits_the_schema():
+    text = EXAMPLE.read_text("utf-8")
+    assert text.startswith("# yaml-language-server: $schema=docs/config.schema.json\n")
+    Draft7Validator.check_schema(json_schema())
+    Draft7Validator(json_schema()).validate(yaml.safe_load(text))
+
+
+@pytest.mark.parametrize(
+    ("line", "fits"),
+    [
+        ("    address: 1", True),
+        ("    baud: ${BAUD}", True),
+        ("mqtt:\nx-a: 1", True),
+        ("    address: 256", False),
+        ("    serial: 1", False),
+        ("    commands: [qnh]", False),
+        ("mqtt: {tls: {ca: a}}", False),
+        ("  b: {driver: pss8}", False),
+    ],
+)
+def test_the_schema_tells_right_from_wrong(line, fits):
+    assert Draft7Validator(json_schema()).is_valid(yaml.safe_load(TILT + line)) == fits
+
+
+@pytest.mark.parametrize(("path", "model"), [*SECTIONS.items(), (("devices",), DeviceKeys)])
+def test_the_page_has_every_key(path, model):
+    part = PAGE.split(f"# `{'.'.join(path)}`\n")[1].split("\n#")[0]
+    assert set(model.model_fields) <= set(re.findall(r"^\| `(\w+)` \|", part, re.MULTILINE))
+
+
+def test_the_page_links_to_every_driver():
+    assert set(re.findall(r"\(instruments/(\w+)\.md\)", PAGE)) == set(DRIVERS)
+
+
+def test_the_examples_on_the_page_load():
+    examples = [text for text in re.findall(r"```yaml\n(.*?)```", PAGE, re.S) if "devices" in text]
+    assert [len(loaded(text).devices) for text in examples] == [1, 2]

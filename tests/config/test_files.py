@@ -1,0 +1,83 @@
+"""Files as editors save them, and files that are too much."""
+
+import os
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from bridge.config import ConfigError, load
+from tests.config.helpers import TILT, loaded, problem
+
+NAMED = TILT + "    name: Café – 5 €\n"
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings_read_the_same(encoding, newline):
+    assert loaded(NAMED.replace("\n", newline).encode(encoding)).devices[0].name == "Café – 5 €"
+    wrong = (NAMED + "    baud: x").replace("\n", newline)
+    assert problem(wrong.encode(encoding)).startswith("c.yaml:6: ")
+
+
+def test_one_line_in_another_encoding_spoils_no_other():
+    assert loaded(NAMED.encode() + "# 5 °C".encode("cp1252")) == loaded(NAMED)
+
+
+@pytest.mark.parametrize("name", ["Мачта".encode("cp1251"), "ä".encode() + "ö".encode("cp1252")])
+def test_another_encoding_is_not_misread_silently(name):
+    [warning] = loaded(TILT.encode() + b"    name: " + name).warnings
+    assert warning.startswith("c.yaml:5: devices.tilt.name: looks like text in another encoding")
+
+
+def test_unknown_encoding():
+    assert "save it as UTF-8" in problem((TILT + "    name: °").encode("cp932"))
+
+
+def test_missing_file():
+    with pytest.raises(ConfigError, match=r"^none.yaml: cannot be read \(No such file"):
+        load(Path("none.yaml"))
+
+
+def test_size_limit():
+    assert problem(TILT + "#" * 1_000_000).startswith("c.yaml: is larger than 1 MB")
+
+
+def test_a_pipe_is_not_read_to_its_end():
+    def write_for_ever():
+        with suppress(BrokenPipeError), open("pipe", "wb", buffering=0) as pipe:
+            while True:
+                pipe.write(b"#" * 65536)
+
+    os.mkfifo("pipe")
+    threading.Thread(target=write_for_ever, daemon=True).start()
+    with pytest.raises(ConfigError, match="larger than 1 MB"):
+        load(Path("pipe"))
+
+
+def _aliases(copies: int) -> str:
+    levels = (f"x-{n}: &a{n} [{', '.join([f'*a{n - 1}'] * copies)}]" for n in range(1, 40))
+    return "\n".join(["x-0: &a0 [a]", *levels])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        pytest.param("a: " + "{a: " * 100_000, "nested more than 20", id="nesting"),
+        pytest.param(_aliases(1), "nested more than 20", id="nesting by aliases"),
+        pytest.param(_aliases(9), "past 50000", id="aliases"),
+        pytest.param(f"a: &a {'x' * 50_000}\nb: [{'*a, ' * 200}]", "past 50000", id="long text"),
+        pytest.param(TILT + "    commands: &a [*a]", "names no anchor", id="cycle"),
+    ],
+)
+def test_bombs(text, expected):
+    assert expected in problem(text)
+
+
+def test_256_devices():
+    lines = (f"  d{n}: {{driver: pst20, port: /dev/ttyX, address: {n}}}\n" for n in range(256))
+    devices = loaded("devices:\n" + "".join(lines)).devices
+    assert [device.options.address for device in devices] == list(range(256))
