@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -80,7 +81,8 @@ class Number(Command):
         units = {self.unit: 1.0, **self.other_units} if self.unit else None
         number = float(f"{parse_number(_required(text), units):.12g}")
         if not self.minimum <= number <= self.maximum:
-            raise ValueError(f"must be from {self.minimum} to {self.maximum} {self.unit or ''}")
+            limits = f"{self.minimum} to {self.maximum} {self.unit or ''}"
+            raise ValueError(f"must be from {limits}".rstrip())
         if self.step != 1:
             return float(f"{number:.7g}")
         if not number.is_integer():
@@ -98,8 +100,10 @@ class Choice(Command):
 
     def parse(self, text: str | None) -> str | int:
         by_word: dict[str, str | int] = {str(option): option for option in self.options}
-        # Tools that know only floats send 5 as 5.0.
-        return by_word[parse_word(_required(text).removesuffix(".0"), by_word)]
+        word = _required(text)
+        with suppress(ValueError):  # tools that know only floats send 5 as 5.0 or 5,0
+            word = f"{parse_number(word):.12g}"
+        return by_word[parse_word(word, by_word)]
 
     def accepts(self) -> Json:
         return {"type": "choice", "options": list(self.options)}
