@@ -19,7 +19,7 @@ from bridge.drivers.base import Broadcasting, Context
 from bridge.drivers.framing import STRAY_BYTES, BadFrameError, MarkerDecoder
 from bridge.model import fields
 from bridge.model.line import Line
-from bridge.model.readings import Json, Reading, Sample, Value
+from bridge.model.readings import Json, Quality, Reading, Sample, Value
 
 MEASUREMENT_HEADER = re.compile(rb"\x8f\xfe.\x0e\xbe\x0c", re.DOTALL)
 MEASUREMENT_SIZE = 19
@@ -48,7 +48,12 @@ class BroadcastDecoder(MarkerDecoder[Broadcast]):
 
     def __init__(self, rejected: Counter[str]) -> None:
         super().__init__(rejected)
-        self._at_boundary = True
+        self._at_boundary = False  # a stream may start inside a message
+
+    def finish(self) -> list[Broadcast]:
+        messages = super().finish()
+        self._at_boundary = False
+        return messages
 
     def _note_gap(self, gap: bytes) -> None:
         super()._note_gap(gap)
@@ -119,7 +124,7 @@ class Acutrac(Broadcasting):
             self.identity["serial"] = serial
         self._decoder = BroadcastDecoder(self.link.counters.rejected)
         self._listening_since = math.inf
-        self._ours_at = self._other_at = -math.inf
+        self._ours_at = self._other_at = self._fuel_level_at = -math.inf
         self._warned: set[str] = set()
 
     @classmethod
@@ -148,27 +153,38 @@ class Acutrac(Broadcasting):
 
     def receive(self, data: bytes, now: float) -> list[Sample]:
         self._listening_since = min(self._listening_since, now)
-        return [
-            Sample(values)
-            for serial, values in self._decoder.feed(data)
-            if (self._is_ours(serial, now) if serial else self._is_alone(now))
-        ]
+        samples = []
+        for serial, values in self._decoder.feed(data):
+            if serial is None:
+                if self._is_alone(now):
+                    self._fuel_level_at = now
+                    samples.append(Sample(values))
+            elif self._is_ours(serial, now):
+                samples.append(Sample(values))
+            elif now - self._fuel_level_at < self.offline_after:
+                # The fuel level on show may have been this other transducer's.
+                self._fuel_level_at = -math.inf
+                samples.append(Sample({"fuel_level": None}, {"fuel_level": Quality.INVALID}))
+        return samples
 
     def _is_ours(self, serial: str, now: float) -> bool:
-        if "serial" not in self.identity:
+        if "serial" not in self.identity and not self._is_a_neighbours(serial):
             self.identity["serial"] = serial
             self.memory.note(serial=serial)
             self.log.info("following transducer %s, the first one heard", serial)
-        if serial == self.identity["serial"]:
+        if serial == self.identity.get("serial"):
             self._ours_at = now
             return True
         self._other_at = now
-        self._warn_of(serial)
+        if not self._is_a_neighbours(serial):
+            self._warn_of(serial)
         return False
 
+    def _is_a_neighbours(self, serial: str) -> bool:
+        return any(other.identity.get("serial") == serial for other in self.context.neighbours())
+
     def _warn_of(self, serial: str) -> None:
-        followed = (other.identity.get("serial") for other in self.context.neighbours())
-        if serial in self._warned or len(self._warned) >= MAX_WARNINGS or serial in followed:
+        if serial in self._warned or len(self._warned) >= MAX_WARNINGS:
             return
         self._warned.add(serial)
         self.log.warning(
