@@ -96,6 +96,7 @@ class Pss8(Broadcasting):
 
     def interrupted(self) -> None:
         self._decoder.finish()
+        self._calm_at = -math.inf
 
     def settings(self) -> Mapping[str, Value]:
         is_standard = self._has_status and not self._status["qnh_set"]
@@ -168,6 +169,7 @@ class Pss8(Broadcasting):
         self._check_calm()
         await self._await_gap(GAP_WITHIN)
         self._check_calm()
+        self._decoder.forget_echoes()
         was_zeroed = self._status.get("zeroed")
         if self._period >= SHARE_GAP_FROM:
             self._transmit(frame, frame)
@@ -207,7 +209,8 @@ class Pss8(Broadcasting):
             if self._has_status:
                 if self._cycles > cycles and self._decoder.between_cycles:
                     return
-            elif await self._falls_silent(deadline):
+            # Silence after our own echo or a stray byte may be the very end of the gap.
+            elif await self._falls_silent(deadline) and self._cycles > cycles:
                 return
         raise InstrumentError("found no quiet gap between two cycles to send in")
 

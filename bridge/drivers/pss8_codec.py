@@ -254,7 +254,8 @@ class CycleDecoder(Decoder[Sample]):
         if frame in self._echoes:
             self._echoes.remove(frame)
         elif len(frame) == _STATUS_SIZE and frame.startswith(_STATUS_START):
-            if self._predict and not self._echoes:
+            # Of our echoes, only a QNH could pass for part of a cycle.
+            if self._predict and not (self._echoes and "qnh" in self._labels):
                 cycle = b"".join([*self._labels.values(), frame])
                 self._layout = _layout(cycle.translate(_BLANK_DIGITS))
             samples.append(self._end_cycle(int(frame[2:6], 16)))
