@@ -186,7 +186,9 @@ class Pa1200(Polled):
         return {"driver": self.name}
 
     async def _walk(self) -> None:
-        count = (await self._baud.find(partial(self._read_at, 0, 1))).integer
+        # A request at the wrong rate leaves noise in the probe, which spoils the next one.
+        tries = 1 if self._baud.intended is None else READ_TRIES
+        count = (await self._baud.find(partial(self._read_at, 0, tries))).integer
         registers: dict[str, Register] = {}
         for number in range(1, min(count, MAX_REGISTERS)):
             register = await self._read(number, READ_TRIES)
@@ -296,7 +298,9 @@ class Pa1200(Polled):
             if (await self._option() & BAUD_BITS) >> 4 != BAUDS.index(baud):
                 raise InstrumentError("the probe kept its old baud rate")
             if self._baud.current != baud:
-                raise InstrumentError("the probe took the rate but still answers at the old one")
+                # Left in place, the rate could take effect at the next power-up, unfollowed.
+                await self._write_option(option)
+                raise InstrumentError("the probe still answers at the old rate, so it keeps that")
         return CONFIRMED
 
     async def set_text(self, text: str, role: str) -> Outcome:

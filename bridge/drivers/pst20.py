@@ -131,11 +131,12 @@ class Pst20(Polled):
         return self.address.overrides()
 
     async def poll(self) -> Sample:
-        if self._is_taken(self.address.current):
-            raise InstrumentError(
-                f"another device on this bus also has address {self.address.current}, one of "
-                "them through a stored change; correct the configuration, or use `forget`"
-            )
+        for address in self.address.candidates:
+            if self._is_taken(address):
+                raise InstrumentError(
+                    f"another device on this bus also has address {address}, one of them "
+                    "through a stored change; correct the configuration, or use `forget`"
+                )
         sample = angle_sample(await self.address.find(self._read_angles))
         self._offset_keys = [key.replace("angle", "offset") for key in sample.values]
         return sample
@@ -186,12 +187,14 @@ class Pst20(Polled):
         await self.address.intend(new)
         with suppress(NoReplyError):
             await self._ask(Frame(old, Code.ADDRESS, bytes([new])))
-        try:
-            await self.address.find(self._read_angles)
-        except NoReplyError:
+        for _ in range(PROBES):
+            with suppress(NoReplyError):
+                await self.address.find(self._read_angles)
+                break
+        else:
             raise InstrumentError(
                 f"the sensor answers at neither {new} nor {old}; the bridge keeps looking at both"
-            ) from None
+            )
         if self.address.current != new:
             raise InstrumentError(f"the sensor still answers at address {old}")
         return CONFIRMED
