@@ -21,7 +21,7 @@ from bridge.drivers.bayern_hessen import (
 )
 from bridge.model import fields
 from bridge.model.commands import CONFIRMED, Action, Choice, Outcome, Status
-from bridge.model.errors import InstrumentError, NoReplyError
+from bridge.model.errors import InstrumentError, NoReplyError, RefusedError
 from bridge.model.readings import MICROGRAMS, Json, Kind, Quality, Reading, Sample, Value
 
 PER_CM3 = "1/cm³"
@@ -143,8 +143,8 @@ def sample_of(reply: Reply) -> Sample:
 
 
 def _control_pattern(text: str) -> str:
-    rest = text.replace("{address}", "").replace("{letter}", "")
-    if "{letter}" not in text or not re.fullmatch(r"[ -z|~]{0,200}", rest):
+    is_plain = re.fullmatch(r"(?:[ -z|~]|\{address\}|\{letter\}){1,200}", text)
+    if not is_plain or "{letter}" not in text:
         raise ValueError("must be printable ASCII with {letter}, and {address} if wanted")
     return text
 
@@ -182,6 +182,8 @@ class Fidas(Analyser):
     async def _control(self, letter: str) -> None:
         address = self.options.address
         if address is None:
+            if not self.last_reply:
+                raise RefusedError("the instrument has not answered yet, so it has no address")
             address = self.last_reply[0].number
         text = self.options.control_telegram.format(address=f"{address:03}", letter=letter)
         await self.link.tell(telegram(text))
