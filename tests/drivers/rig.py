@@ -1,0 +1,178 @@
+"""A driver joined to simulators by a link that has no port, on a clock that never waits."""
+
+import asyncio
+import logging
+from collections import Counter, deque
+from copy import deepcopy
+
+from bridge.drivers import DRIVERS
+from bridge.drivers.base import Context
+from bridge.model.errors import NoReplyError, StoreError
+from bridge.model.line import Line
+from bridge.model.payloads import sample_fields
+from bridge.model.readings import Counters
+
+LATENCY = 0.0002
+WRONG_RATE_NOISE = b"\xfe"
+
+
+class Killed(BaseException):
+    """The process is gone: nothing more reaches the wire."""
+
+
+class FakeMemory:
+    """The worst case that a driver must survive: only `save` reaches the disk."""
+
+    def __init__(self, facts=None):
+        self.facts = deepcopy(facts or {})
+        self.disk = deepcopy(self.facts)
+        self.full = False
+
+    def get(self, key):
+        return self.facts.get(key)
+
+    def __contains__(self, key):
+        return key in self.facts
+
+    async def save(self, **facts):
+        if self.full:
+            raise StoreError("the disk is full")
+        self.facts |= facts
+        self.disk = deepcopy(self.facts)
+
+    def note(self, **facts):
+        self.facts |= facts
+
+
+class FakeLink:
+    def __init__(self, line, instruments):
+        self.line = line
+        self.instruments = list(instruments)
+        self.echoes = False  # what the configuration says
+        self.adapter_echoes = False  # what the adapter does
+        self.can_change_baud = True
+        self.timeout = 0.5
+        self.counters = Counters()
+        self.now = 1000.0
+        self.sent = []
+        self.sent_at = []
+        self.killed_after = None  # this many writes
+        self.canned = deque()  # for each request, bytes that arrive ahead of any simulator's
+        self.on_bytes = None
+        self._arriving = deque()
+
+    def monotonic(self):
+        return self.now
+
+    def send(self, data):
+        self._write(data)
+        if self.adapter_echoes:
+            self.arrive(data)
+
+    def arrive(self, data):
+        line_free = max(self.now, self._arriving[-1][0] if self._arriving else 0)
+        self._arriving.append((line_free + self.line.seconds_for(len(data)) + LATENCY, data))
+
+    async def tell(self, data):
+        self._write(data)
+
+    async def request(self, data, decoder, answers, *, optional_within=None):
+        echo = data if self.adapter_echoes else b""
+        ahead = self.canned.popleft() if self.canned else b""
+        for message in decoder.read_all([echo, ahead, self._write(data)]):
+            if answers(message):
+                return message
+        self.now += optional_within or self.timeout
+        raise NoReplyError("no reply")
+
+    async def heard(self, timeout):
+        deadline = self.now + timeout
+        while not self._arriving:
+            instrument = min(self.instruments, key=lambda each: each.due)
+            if instrument.due > deadline:
+                break
+            self.now = max(self.now, instrument.due)
+            for output in instrument.tick(self.now):
+                self.arrive(output.data)
+        if not self._arriving or self._arriving[0][0] > deadline:
+            self.now = deadline
+            return False
+        self.now, data = self._arriving.popleft()
+        self.on_bytes(data)
+        return True
+
+    async def set_baud(self, baud):
+        if self.can_change_baud:
+            self.line = Line(baud)
+
+    async def pause(self, seconds):
+        self.now += seconds
+
+    def _write(self, data):
+        if len(self.sent) == self.killed_after:
+            raise Killed
+        self.sent.append(data)
+        self.sent_at.append(self.now)
+        replies = []
+        for instrument in self.instruments:
+            understood = data if instrument.baud == self.line.baud else WRONG_RATE_NOISE
+            replies += instrument.hear(understood, self.now)
+        return b"".join(reply.data for reply in replies)
+
+
+class Rig:
+    def __init__(self, name, *instruments, stored=None, baud=None, **options):
+        driver = DRIVERS[name]
+        line = Line(baud) if baud else driver.line
+        self.link = FakeLink(line, instruments)
+        self.link.on_bytes = self.receive
+        self.memory = FakeMemory(stored)
+        self.neighbours = []
+        self.samples = []
+        self.postponed = []
+        context = Context(
+            link=self.link,
+            memory=self.memory,
+            log=logging.LoggerAdapter(logging.getLogger("rig")),
+            line=line,
+            neighbours=lambda: [rig.driver for rig in self.neighbours],
+            report=self.samples.append,
+            later=self.postponed.append,
+        )
+        self.driver = driver(driver.Options(**options), context)
+
+    def receive(self, data, after=0):
+        self.link.now += after
+        samples = self.driver.receive(data, self.link.now)
+        self.samples += samples
+        return [sample_fields(sample) for sample in samples]
+
+    def listen(self, seconds):
+        async def until(deadline):
+            while await self.link.heard(deadline - self.link.now):
+                pass
+
+        asyncio.run(until(self.link.now + seconds))
+
+    def poll(self):
+        return sample_fields(asyncio.run(self.driver.poll()))
+
+    def identify(self):
+        return asyncio.run(self.driver.identify())
+
+    def command(self, key, text=None):
+        """Return the status; `link.sent` then holds only what this command wrote."""
+        self.link.sent.clear()
+        self.link.sent_at.clear()
+        command = next(command for command in self.driver.commands if command.key == key)
+        return asyncio.run(command.perform(self.driver, command.parse(text))).status
+
+    def run_postponed(self):
+        while self.postponed:
+            asyncio.run(self.postponed.pop(0)())
+
+
+def decode(name, data):
+    """What the `decode` command would print, and the rejections."""
+    rejected = Counter()
+    return [sample_fields(sample) for sample in DRIVERS[name].decode([data], rejected)], rejected

@@ -1,0 +1,251 @@
+import math
+
+import pytest
+
+from bridge.drivers.pss8 import Pss8
+from bridge.model.errors import InstrumentError
+from bridge.simulators import Pss8 as Simulator
+from tests.drivers.frames import label, status
+
+QNH_1020_5 = b"\x01\x8e47C75100\r"
+ZERO_AIRSPEED = b"\x04\x82F0F0\r"
+
+
+@pytest.fixture
+def start(timed_rig):
+    def make(listen=6, options=None, echo=False, rate=20, **setup):
+        simulator = Simulator(rate=rate, deaf_while_sending=True, **setup)
+        rig = timed_rig("pss8", simulator, **(options or {}))
+        rig.link.echoes = rig.link.adapter_echoes = echo
+        rig.listen(listen)
+        return rig, simulator
+
+    return make
+
+
+def test_qnh_in_state_follows_the_flag(timed_rig):
+    rig = timed_rig("pss8")
+    for data, qnh in [
+        (status(0x1000), None),
+        (status(0), 1013.25),
+        (label(0x8E, 100_000) + status(0x1000), 1000),
+        (status(0x1000), 1000),
+        (status(0), 1013.25),
+        (status(0x1000), None),
+    ]:
+        rig.receive(data)
+        assert rig.driver.settings() == {"qnh": qnh}
+
+
+def test_a_cycle_does_not_continue_across_an_interruption(timed_rig):
+    rig = timed_rig("pss8")
+    rig.receive(label(0x81, 1))
+    rig.driver.interrupted()
+    assert rig.receive(label(0x82, 2) + status(0)) == [{"static_pressure": 2, "status": 0}]
+
+
+def test_scan_wants_more_than_one_cycle():
+    assert Pss8.recognise(status(0)) == []
+    assert Pss8.recognise(status(0) * 2) == [{"driver": "pss8"}]
+
+
+@pytest.mark.parametrize("echo", [False, True])
+@pytest.mark.parametrize("rate", [1, 10, 100])
+def test_qnh_is_sent_in_the_gap_and_confirmed(start, rate, echo):
+    rig, simulator = start(listen=0.003 + 4 / rate, rate=rate, echo=echo)
+    assert rig.command("qnh", "1020.5") == "ok"
+    assert rig.link.sent == [QNH_1020_5]
+    assert simulator.lost_commands == 0
+    assert rig.driver.settings() == {"qnh": 1020.5}
+
+
+def test_qnh_is_confirmed_where_every_cycle_carries_it(start):
+    rig, _ = start(labels=["mach", "qnh"], echo=True)
+    assert rig.command("qnh", "29.92 inHg") == "ok"
+    assert rig.driver.settings()["qnh"] == pytest.approx(1013.21, abs=0.005)
+
+
+def test_qnh_has_five_tries(start):
+    rig, simulator = start()
+    simulator.ignore_requests = 4
+    assert rig.command("qnh", "1020.5") == "ok"
+    simulator.ignore_requests = 5
+    with pytest.raises(InstrumentError, match="5 tries"):
+        rig.command("qnh", "1000")
+    assert len(rig.link.sent) == 5
+
+
+def test_an_echo_confirms_nothing_and_changes_no_reading(start):
+    rig, simulator = start(echo=True)
+    rig.command("qnh", "1000")
+    simulator.ignore_requests = 5
+    with pytest.raises(InstrumentError):
+        rig.command("qnh", "1020.5")
+    assert rig.driver.settings() == {"qnh": 1000}
+
+
+def test_an_undeclared_echo_is_caught_by_the_flag(start):
+    rig, simulator = start()
+    rig.link.adapter_echoes = True
+    simulator.ignore_requests = 5
+    with pytest.raises(InstrumentError):
+        rig.command("qnh", "1020.5")
+    assert rig.driver.settings() == {"qnh": 1013.25}
+
+
+def test_a_lost_echo_costs_one_try(start):
+    rig, simulator = start(echo=True)
+    rig.link.adapter_echoes = False
+
+    def echo_from_the_second_try(request):
+        rig.link.adapter_echoes = len(rig.link.sent) > 1
+
+    simulator.before_request = echo_from_the_second_try
+    assert rig.command("qnh", "1020.5") == "ok"
+    assert len(rig.link.sent) == 2
+
+
+def test_nothing_is_sent_to_a_silent_instrument(start):
+    rig, simulator = start(listen=1.02)
+    simulator.powered = False
+    with pytest.raises(InstrumentError, match="no quiet gap"):
+        rig.command("qnh", "1020.5")
+    assert rig.link.sent == []
+
+
+@pytest.mark.parametrize("echo", [False, True])
+@pytest.mark.parametrize("rate", [1, 20])
+def test_without_the_status_label_commands_are_only_sent(start, rate, echo):
+    rig, simulator = start(listen=8, status_label=False, rate=rate, echo=echo)
+    assert rig.command("zero_airspeed") == "sent"
+    assert rig.command("qnh", "1020.5") == "sent"
+    assert (simulator.zeroings, simulator.qnh) == (["zero_airspeed"], 1020.5)
+
+
+def test_without_the_status_label_a_stray_byte_opens_no_gap(start):
+    rig, _ = start(listen=5.9, status_label=False, rate=1)
+    cycles = len(rig.samples)
+    rig.link.arrive(b"\xff")
+    rig.command("qnh", "1020.5")
+    assert len(rig.samples) == cycles + 1
+
+
+@pytest.mark.parametrize(
+    ("restore", "hours", "qnh"), [(True, 11.9, 1020.5), (True, 12, 1013.25), (False, 0, 1013.25)]
+)
+def test_restoring_qnh_after_a_power_cut(start, restore, hours, qnh):
+    rig, simulator = start(listen=1, options={"restore_qnh": restore})
+    rig.command("qnh", "1020.5")
+    rig.link.now += hours * 3600
+    simulator.power_cycle()
+    rig.listen(1)
+    rig.run_postponed()
+    assert simulator.qnh == rig.driver.settings()["qnh"] == qnh
+
+
+def test_a_failed_restore_is_logged(start, caplog):
+    rig, simulator = start(listen=1)
+    rig.command("qnh", "1020.5")
+    simulator.power_cycle()
+    simulator.ignore_requests = 5
+    rig.listen(1)
+    rig.run_postponed()
+    assert "restoring it failed" in caplog.text
+
+
+def test_a_qnh_that_someone_else_set_is_not_restored(timed_rig):
+    rig = timed_rig("pss8")
+    rig.receive(label(0x8E, 100_000) + status(0x1000) + status(0))
+    rig.run_postponed()
+    assert rig.link.sent == []
+
+
+@pytest.mark.parametrize(
+    ("key", "frame"),
+    [
+        ("zero_airspeed", ZERO_AIRSPEED),
+        ("zero_angle_of_attack", b"\x04\x83F0F0\r"),
+        ("zero_angle_of_sideslip", b"\x04\x84F0F0\r"),
+    ],
+)
+def test_zeroing_is_sent_twice_and_confirmed_only_the_first_time(start, key, frame):
+    rig, simulator = start()
+    assert rig.command(key) == "ok"
+    assert rig.link.sent == [frame, frame]
+    assert rig.command(key) == "sent"
+    assert simulator.zeroings == [key, key]
+
+
+@pytest.mark.parametrize(("rate", "writes"), [(1, 1), (5, 1), (10, 2), (100, 2)])
+def test_at_slow_rates_both_zeroing_frames_share_a_gap(start, rate, writes):
+    rig, simulator = start(rate=rate, echo=True)
+    assert rig.command("zero_airspeed") == "ok"
+    assert b"".join(rig.link.sent) == ZERO_AIRSPEED * 2
+    assert len(rig.link.sent) == writes
+    assert simulator.lost_commands == 0
+    assert not rig.link.counters.rejected
+
+
+def test_zeroing_is_never_retried(start):
+    rig, simulator = start()
+    simulator.ignore_requests = 1
+    with pytest.raises(InstrumentError, match="did not report"):
+        rig.command("zero_airspeed")
+    assert len(rig.link.sent) == 2
+
+
+def test_a_gust_between_the_two_frames_stops_the_zeroing(start):
+    rig, simulator = start()
+    simulator.before_request = lambda request: simulator.fixed.update(calibrated_airspeed=9)
+    with pytest.raises(InstrumentError, match="airspeed"):
+        rig.command("zero_airspeed")
+    assert simulator.zeroings == []
+
+
+def assert_zeroing_refused(rig):
+    with pytest.raises(InstrumentError, match="airspeed"):
+        rig.command("zero_airspeed")
+    assert rig.link.sent == []
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [
+        {"listen": 4.8},
+        {"fixed": {"calibrated_airspeed": 3.1}},
+        {"fixed": {"calibrated_airspeed": math.nan}, "labels": ["calibrated_airspeed"]},
+        {"fixed": {"impact_pressure": 5.6}, "labels": ["impact_pressure"]},
+        {"fixed": {"impact_pressure": -5.6}, "labels": ["impact_pressure"]},
+        {"labels": ["static_pressure"]},
+        {"fixed": {"calibrated_airspeed": 1}, "options": {"zero_max_airspeed": "0.5 m/s"}},
+    ],
+)
+def test_zeroing_is_refused_unless_the_air_is_known_to_be_calm(start, setup):
+    assert_zeroing_refused(start(**setup)[0])
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [
+        {"fixed": {"calibrated_airspeed": 3}},
+        {"fixed": {"impact_pressure": -5.4}, "labels": ["impact_pressure"]},
+        {"fixed": {"calibrated_airspeed": math.nan, "impact_pressure": 1}},
+    ],
+)
+def test_zeroing_is_allowed_up_to_the_limit(start, setup):
+    assert start(**setup)[0].command("zero_airspeed") == "ok"
+
+
+@pytest.mark.parametrize("event", ["gust", "above range", "silence", "port lost"])
+def test_the_five_calm_seconds_start_anew(start, event):
+    rig, _ = start(listen=6.02)
+    if event == "silence":
+        rig.link.now += 2
+    elif event == "port lost":
+        rig.driver.interrupted()
+    else:
+        rig.receive((label(0x85, 20) if event == "gust" else label(0x95, 1)) + status(0))
+    rig.listen(4.5)
+    assert_zeroing_refused(rig)
+    rig.listen(1)
+    assert rig.command("zero_airspeed") == "ok"
