@@ -6,7 +6,7 @@ No message repeats a value: any of them may be a password in the wrong place.
 import re
 from typing import NamedTuple, NoReturn
 
-from bridge.model.errors import BridgeError
+from bridge.model.errors import UsageError
 from bridge.model.text import printable
 
 KeyPath = tuple[str, ...]
@@ -15,7 +15,7 @@ KeyPath = tuple[str, ...]
 _HARMLESS_START = re.compile(r"\s*pass(?:word|wd)?(?:_file)?(?=\s)|[^:=@]*", re.IGNORECASE)
 
 
-class ConfigError(BridgeError):
+class ConfigError(UsageError):
     """The configuration cannot be used. The text has one line for each problem."""
 
 

@@ -5,6 +5,10 @@ class BridgeError(Exception):
     """Something outside the bridge went wrong."""
 
 
+class UsageError(BridgeError):
+    """The arguments or the configuration are wrong."""
+
+
 class RefusedError(BridgeError):
     """A command must not be sent."""
 

@@ -14,7 +14,7 @@ from bridge.model.readings import Json
 from bridge.model.text import parse_number, parse_word
 
 _TRUTH = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
-_SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "min": 60, "m": 60, "h": 3600}
+SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "min": 60, "m": 60, "h": 3600}
 _YEAR = 365 * 86400
 _FROM_ENVIRONMENT = {"type": "string", "pattern": r"\$\{"}
 
@@ -68,11 +68,11 @@ def whole(low: int, high: int, *, units: Mapping[str, float] | None = None) -> G
 
 
 def duration(shortest: float) -> GetPydanticSchema:
-    return number(shortest, _YEAR, units=_SECONDS, unit="seconds")
+    return number(shortest, _YEAR, units=SECONDS, unit="seconds")
 
 
 def whole_seconds(low: int, high: int) -> GetPydanticSchema:
-    return whole(low, high, units=_SECONDS)
+    return whole(low, high, units=SECONDS)
 
 
 def one_of(*words: str, aliases: Mapping[str, str] | None = None) -> GetPydanticSchema:

@@ -4,6 +4,8 @@ import time
 from collections.abc import Mapping
 from functools import lru_cache
 
+import orjson
+
 from bridge.model.readings import Json, Sample, Value
 
 
@@ -30,3 +32,16 @@ def sample_fields(sample: Sample) -> Json:
     if sample.quality:
         fields["quality"] = dict(sample.quality)
     return fields
+
+
+def stream_payload(sample: Sample, arrived: float) -> bytes:
+    return orjson.dumps({"time": timestamp(arrived), **sample_fields(sample)})
+
+
+def displayed(value: Value, precision: int | None = None) -> str:
+    """For people rather than programs."""
+    if value is None:
+        return "–"
+    if isinstance(value, float):
+        return f"{value:z.7g}" if precision is None else f"{value:z.{precision}f}"
+    return str(value)

@@ -59,6 +59,15 @@ class Reading:
     def is_measured(self) -> bool:
         return self.kind in (Kind.MEASUREMENT, Kind.BEARING)
 
+    @property
+    def is_secondary(self) -> bool:
+        return self.diagnostic or self.rarely_wanted
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether a change is published without waiting for the interval."""
+        return self.is_flag or self.kind is Kind.SETTING or bool(self.options or self.fault_bits)
+
 
 @dataclass(slots=True)
 class Sample:

@@ -1,0 +1,1 @@
+"""The serial side: ports, and one owner for each bus."""

@@ -1,0 +1,215 @@
+"""The one owner of a port: it keeps it open, and hands out what arrives."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
+
+from bridge.model.errors import PortError
+from bridge.model.line import Line
+from bridge.model.text import printable
+from bridge.ports.port import READ_SIZE, Port, open_port
+from bridge.ports.turns import Turns
+from bridge.support.logs import Log, Trouble
+from bridge.support.waiting import backing_off, in_thread, is_set_within
+
+FIRST_RETRY = 0.1
+LONGEST_RETRY = 4.0
+CHECK_EVERY = 1.0  # also how long a port must stay open to count as recovered
+SHORTEST_SILENCE = 10.0  # before a serial server is taken to have vanished
+
+Receiver = Callable[[bytes, float], None]
+
+
+class Member(Protocol):
+    """A device, as its bus sees it."""
+
+    @property
+    def is_heard(self) -> bool: ...
+
+    @property
+    def patience(self) -> float:
+        """Seconds of silence that may be the instrument's own."""
+
+    @property
+    def batch_period(self) -> float:
+        """Seconds that bytes may wait, so that more of them are read at once."""
+
+    def port_opened(self, *, again: bool) -> None: ...
+
+    def port_failed(self, error: PortError) -> None: ...
+
+
+class Bus:
+    def __init__(self, address: str, line: Line) -> None:
+        self.address = address
+        self.line = line
+        self.members: list[Member] = []
+        self.receivers: list[Receiver] = []
+        self.turns = Turns()
+        self.opened = asyncio.Event()
+        self.opened_at = self.heard_at = -math.inf
+        self.sent_until = -math.inf
+        self.late_reply_until = -math.inf
+        self.log = Log(printable(address, 200))
+        self._trouble = Trouble(self.log)
+        self._silence = Trouble(self.log)
+        self._port: Port | None = None
+        self._lost = asyncio.Event()
+        self._loss: PortError | None = None
+        self._batch_period = 0.0
+        self._next_batch: asyncio.TimerHandle | None = None
+
+    async def run(self) -> None:
+        while True:
+            async for attempt in backing_off(PortError, FIRST_RETRY, LONGEST_RETRY):
+                with attempt:
+                    await self._open()
+                    await self._keep()
+
+    async def run_once(self) -> None:
+        """For a tool that should fail rather than wait; raises PortError."""
+        self._attach(await self._new_port())
+        try:
+            await self._lost.wait()
+        finally:
+            self._close(None)
+        raise self._loss or PortError("closed")
+
+    @contextmanager
+    def tapped(self, receiver: Receiver) -> Iterator[None]:
+        self.receivers.append(receiver)
+        try:
+            yield
+        finally:
+            self.receivers.remove(receiver)
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._open_port().write(data)
+        except PortError as error:
+            self._close(error)
+            raise PortError(f"the port is {error}") from None
+        self.sent_until = max(self.sent_until, time.monotonic()) + self.line.seconds_for(len(data))
+
+    async def set_baud(self, baud: int) -> None:
+        await in_thread(partial(self._open_port().set_baud, baud))
+        self.line = replace(self.line, baud=baud)
+
+    def catch_up(self) -> None:
+        """Read what has arrived, and from now on read at once while the turn is taken."""
+        if self._next_batch:
+            self._next_batch.cancel()
+            self._read_batch()
+        else:
+            self._read()
+
+    def _open_port(self) -> Port:
+        if self._port is None:
+            raise PortError("not open")
+        return self._port
+
+    async def _new_port(self) -> Port:
+        return await in_thread(partial(open_port, self.address, self.line), Port.close)
+
+    async def _open(self) -> None:
+        try:
+            self._attach(await self._new_port())
+        except PortError as error:
+            # Only now, since a connection that is back at once should not flap any device.
+            self._trouble.report(error)
+            for member in self.members:
+                member.port_failed(error)
+            raise
+
+    def _attach(self, port: Port) -> None:
+        again = self.opened_at > -math.inf
+        self._port, self._loss, self.opened_at = port, None, time.monotonic()
+        self._batch_period = min((member.batch_period for member in self.members), default=0)
+        self._lost.clear()
+        self.opened.set()
+        asyncio.get_running_loop().add_reader(port.descriptor, self._on_readable)
+        self.log.debug("opened at %s", self.line)
+        for member in self.members:
+            member.port_opened(again=again)
+
+    async def _keep(self) -> None:
+        """Return when the port is to be opened anew; raise if it did not even last."""
+        lasted = False
+        try:
+            while not await is_set_within(self._lost, CHECK_EVERY):
+                lasted = True
+                self._trouble.resolve("the port is open again")
+                self._check()
+        finally:
+            self._close(None)
+        if self._loss:
+            self._trouble.report(self._loss)
+            if not lasted:
+                raise self._loss
+            await asyncio.sleep(FIRST_RETRY)
+
+    def _check(self) -> None:
+        if self._port and self._port.is_replaced():
+            self._close(PortError("lost: its path now leads to another device"))
+        elif self.heard_at > self.opened_at:
+            self._silence.resolve("the serial server is heard again")
+        if "://" in self.address and not any(member.is_heard for member in self.members):
+            patience = max([SHORTEST_SILENCE, *(member.patience for member in self.members)])
+            if time.monotonic() - max(self.heard_at, self.opened_at) > patience:
+                self._silence.report(f"silent for {patience:g} s; reconnecting until it is heard")
+                self._close(None)
+
+    def _close(self, loss: PortError | None) -> None:
+        if self._port is None:
+            return
+        if self._next_batch:
+            self._next_batch.cancel()
+            self._next_batch = None
+        asyncio.get_running_loop().remove_reader(self._port.descriptor)
+        self._port.close()
+        self._port, self._loss = None, loss
+        self.opened.clear()
+        self._lost.set()
+
+    def _read(self) -> int:
+        if self._port is None:
+            return 0
+        try:
+            data = self._port.read()
+        except PortError as error:
+            self._close(error)
+            return 0
+        if data:
+            self.heard_at = now = time.monotonic()
+            for receive in self.receivers:
+                receive(data, now)
+        return len(data)
+
+    def _on_readable(self) -> None:
+        heard_before = self.heard_at
+        size = self._read()
+        if self.heard_at - heard_before < self._batch_period / 2 and self._keeps_batching(size):
+            asyncio.get_running_loop().remove_reader(self._open_port().descriptor)
+            self._schedule_batch()
+
+    def _read_batch(self) -> None:
+        self._next_batch = None
+        if self._keeps_batching(self._read()):
+            self._schedule_batch()
+        elif self._port:
+            asyncio.get_running_loop().add_reader(self._port.descriptor, self._on_readable)
+
+    def _keeps_batching(self, size: int) -> bool:
+        """Waking costs more than decoding, so a busy port is read by the clock if nobody minds."""
+        return 0 < size < READ_SIZE // 2 and self._port is not None and not self.turns.is_taken
+
+    def _schedule_batch(self) -> None:
+        # On a grid, so that all ports share one wake-up.
+        loop = asyncio.get_running_loop()
+        at = (round(loop.time() / self._batch_period) + 1) * self._batch_period
+        self._next_batch = loop.call_at(at, self._read_batch)

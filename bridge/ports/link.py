@@ -1,0 +1,155 @@
+"""One device's use of a bus: one exchange at a time, each with a deadline."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+from bridge.drivers.framing import Decoder, Message
+from bridge.model.errors import NoReplyError
+from bridge.model.line import Line
+from bridge.model.readings import Counters
+from bridge.ports.bus import Bus
+from bridge.support.waiting import is_set_within
+
+QUIET_GAP = 0.010  # the longest that any of the instruments needs after a reply
+MAX_UNREAD = 65536
+
+
+class BusLink:
+    def __init__(
+        self,
+        bus: Bus,
+        counters: Counters,
+        *,
+        timeout: float,
+        echoes: bool = False,
+        power_up: float = 0,
+        replies_are_anonymous: bool = False,
+    ) -> None:
+        self.bus = bus
+        self.counters = counters
+        self.timeout = timeout
+        self.echoes = echoes
+        self.transmissions = 0
+        self._power_up = power_up
+        self._replies_are_anonymous = replies_are_anonymous
+        self._holder: asyncio.Task[object] | None = None
+
+    @property
+    def line(self) -> Line:
+        return self.bus.line
+
+    @property
+    def can_change_baud(self) -> bool:
+        return not self.bus.address.startswith("socket://")
+
+    @asynccontextmanager
+    async def turn(self, *, urgent: bool) -> AsyncIterator[None]:
+        await self._take_turn(urgent)
+        try:
+            yield
+        finally:
+            self._give_up_turn()
+
+    async def pause(self, seconds: float) -> None:
+        self._give_up_turn()
+        await asyncio.sleep(seconds)
+        await self._take_turn(urgent=True)
+
+    async def set_baud(self, baud: int) -> None:
+        if self.can_change_baud and baud != self.line.baud:
+            await self.bus.set_baud(baud)
+
+    def send(self, data: bytes) -> None:
+        self.bus.write(data)
+        self.transmissions += 1
+
+    async def tell(self, data: bytes) -> None:
+        await self._await_quiet()
+        self.send(data)
+
+    async def heard(self, timeout: float) -> bool:
+        with self._listening() as (_, arrived):
+            await is_set_within(arrived, timeout)
+            self.bus.catch_up()  # the caller may transmit next, so it must know the very latest
+            return arrived.is_set()
+
+    async def request(
+        self,
+        data: bytes,
+        decoder: Decoder[Message],
+        answers: Callable[[Message], bool],
+        *,
+        optional_within: float | None = None,
+    ) -> Message:
+        await self.tell(data)
+        deadline = self.bus.sent_until + (optional_within or self.timeout)
+        echo = data
+        with self._listening() as (unread, arrived):
+            # A frame under way earns its time on the wire, so junk cannot put the end off for long.
+            while (left := deadline + self._time_held(decoder) - time.monotonic()) > 0:
+                if not await is_set_within(arrived, left):
+                    break
+                arrived.clear()
+                if len(unread) < len(echo) and echo.startswith(unread):
+                    continue
+                received, echo = bytes(unread).removeprefix(echo), b""
+                unread.clear()
+                if found := self._answers_among(decoder.feed(received), received, answers):
+                    return found[0]
+            self.bus.catch_up()  # if it is we who were slow, the reply is there
+            rest = bytes(unread).removeprefix(echo)
+            if found := self._answers_among(decoder.feed(rest) + decoder.finish(), rest, answers):
+                return found[0]
+        if optional_within is None:
+            self.counters.timeouts += 1
+            if self._replies_are_anonymous and len(self.bus.members) > 1:
+                self.bus.late_reply_until = time.monotonic() + self.timeout
+        raise NoReplyError(f"no reply within {self.timeout:g} s")
+
+    def _time_held(self, decoder: Decoder[Message]) -> float:
+        return self.line.seconds_for(len(decoder.held))
+
+    def _answers_among(
+        self, messages: list[Message], received: bytes, answers: Callable[[Message], bool]
+    ) -> list[Message]:
+        self.counters.received_bytes += len(received)
+        found = list(filter(answers, messages))
+        if len(found) < len(messages):
+            self.counters.rejected["unexpected_reply"] += len(messages) - len(found)
+        return found
+
+    async def _take_turn(self, urgent: bool) -> None:
+        await self.bus.turns.acquire(urgent=urgent)
+        self._holder = asyncio.current_task()
+        self.bus.catch_up()
+
+    def _give_up_turn(self) -> None:
+        if self._holder is asyncio.current_task():  # not so if it was cancelled in a pause
+            self._holder = None
+            self.bus.turns.release()
+
+    async def _await_quiet(self) -> None:
+        bus = self.bus
+        earliest = max(bus.opened_at + self._power_up, bus.sent_until + QUIET_GAP)
+        if self._replies_are_anonymous:
+            earliest = max(earliest, bus.late_reply_until)
+        # A line that never falls quiet must not hold the request up for ever.
+        latest = max(earliest, time.monotonic()) + max(self.timeout / 4, QUIET_GAP)
+        while (left := min(max(earliest, bus.heard_at + QUIET_GAP), latest) - time.monotonic()) > 0:
+            await asyncio.sleep(left)
+
+    @contextmanager
+    def _listening(self) -> Iterator[tuple[bytearray, asyncio.Event]]:
+        unread, arrived = bytearray(), asyncio.Event()
+
+        def receive(data: bytes, _now: float) -> None:
+            if len(unread) < MAX_UNREAD:
+                unread.extend(data)
+            else:
+                self.counters.dropped["bytes"] += len(data)
+            arrived.set()
+
+        with self.bus.tapped(receive):
+            yield unread, arrived

@@ -1,0 +1,224 @@
+"""An open port of any kind, as one non-blocking descriptor. Only this module uses pyserial.
+
+pyserial opens and configures. It does not read or write a terminal or a socket, because it does
+so through `select`, which fails from descriptor 1024 on.
+"""
+
+import errno
+import fcntl
+import grp
+import os
+import socket
+import termios
+import threading
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import serial
+
+from bridge.model.errors import PortError
+from bridge.model.line import Line
+
+READ_SIZE = 4096  # all that a terminal holds
+CONNECT_TIMEOUT = 4
+STABLE_FOLDERS = ("/dev/serial/by-id", "/dev/serial/by-path")
+KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPALIVE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}
+# What pyserial raises depends on the call that meets the dead port.
+FAILURES = (OSError, ValueError, termios.error)
+CONTROL_CHARACTERS, INPUT_SPEED, OUTPUT_SPEED = 6, 4, 5  # in the list of terminal attributes
+
+
+class Port:
+    """A raw TCP connection, unless a subclass says otherwise."""
+
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor = descriptor
+        os.set_blocking(descriptor, False)
+
+    def read(self) -> bytes:
+        try:
+            data = os.read(self.descriptor, READ_SIZE)
+        except BlockingIOError:
+            return b""
+        except OSError as error:
+            raise PortError(f"lost: {error.strerror}") from None
+        if not data:
+            raise PortError("lost: it was unplugged, or closed at the other end")
+        return data
+
+    def write(self, data: bytes) -> None:
+        try:
+            written = os.write(self.descriptor, data)
+        except BlockingIOError:
+            written = 0
+        except OSError as error:
+            raise PortError(f"lost: {error.strerror}") from None
+        if written < len(data):
+            raise PortError("lost: it takes no more bytes")
+
+    def set_baud(self, baud: int) -> None:
+        """May block. Over raw TCP the rate is the server's affair."""
+
+    def is_replaced(self) -> bool:
+        return False
+
+    def close(self) -> None:
+        with suppress(OSError):
+            os.close(self.descriptor)
+
+
+class Terminal(Port):
+    def __init__(self, path: str, line: Line) -> None:
+        self._path = path
+        # A pty has no framing, and some kernels refuse any but 8N1 for it.
+        is_pty = os.path.realpath(path).startswith(("/dev/pts/", "/dev/ttys"))
+        with _serial(path, Line(line.baud) if is_pty else line) as opened:
+            with suppress(AttributeError, RuntimeError, *FAILURES):
+                # USB adapters otherwise hold bytes back for longer than a quiet gap lasts.
+                opened.set_low_latency_mode(True)
+            attributes = termios.tcgetattr(opened.fileno())
+            attributes[CONTROL_CHARACTERS][termios.VMIN] = 1  # an empty read then means a hang-up
+            termios.tcsetattr(opened.fileno(), termios.TCSANOW, attributes)
+            if not is_pty:  # a pty would stay locked after our end, as long as its owner lives
+                fcntl.ioctl(opened.fileno(), termios.TIOCEXCL)
+            # The copy keeps the lock, and pyserial's four other descriptors are given back.
+            super().__init__(os.dup(opened.fileno()))
+
+    def set_baud(self, baud: int) -> None:
+        try:
+            attributes = termios.tcgetattr(self.descriptor)
+            attributes[INPUT_SPEED] = attributes[OUTPUT_SPEED] = getattr(termios, f"B{baud}")
+            termios.tcsetattr(self.descriptor, termios.TCSANOW, attributes)
+        except (AttributeError, *FAILURES):
+            raise PortError(f"cannot be switched to {baud} baud") from None
+
+    def is_replaced(self) -> bool:
+        try:
+            return os.stat(self._path).st_rdev != os.fstat(self.descriptor).st_rdev
+        except OSError:
+            return False
+
+    def close(self) -> None:
+        with suppress(*FAILURES):
+            # Closing waits up to half a minute for output that a stuck adapter never sends.
+            if int.from_bytes(fcntl.ioctl(self.descriptor, termios.TIOCOUTQ, bytes(4))):
+                termios.tcflush(self.descriptor, termios.TCOFLUSH)
+        super().close()
+
+
+class Rfc2217(Port):
+    """pyserial gives no descriptor for it, so two threads copy through a socket pair."""
+
+    def __init__(self, url: str, line: Line) -> None:
+        # Servers whose port has no DTR or RTS never acknowledge setting them.
+        self._serial = _serial(f"{url}?ign_set_control", line)
+        ours, self._theirs = socket.socketpair()
+        super().__init__(ours.detach())
+        threading.Thread(target=self._copy_in, daemon=True).start()
+        threading.Thread(target=self._copy_out, daemon=True).start()
+
+    def set_baud(self, baud: int) -> None:
+        try:
+            self._serial.baudrate = baud
+        except FAILURES:
+            raise PortError(f"the server did not switch to {baud} baud") from None
+
+    def _copy_in(self) -> None:
+        with suppress(*FAILURES):
+            while True:
+                self._theirs.sendall(self._serial.read(self._serial.in_waiting or 1))
+        with suppress(OSError):
+            self._theirs.shutdown(socket.SHUT_RDWR)
+
+    def _copy_out(self) -> None:
+        with self._theirs, suppress(*FAILURES), self._serial:
+            while data := self._theirs.recv(READ_SIZE):
+                self._serial.write(data)
+
+
+def open_port(address: str, line: Line) -> Port:
+    """Blocks; raises PortError."""
+    try:
+        if address.startswith("socket://"):
+            return Port(_connect(address))
+        if address.startswith("rfc2217://"):
+            return Rfc2217(address, line)
+        return Terminal(address, line)
+    except FAILURES as error:
+        raise PortError(f"cannot be opened: {_explain(error, address)}") from None
+
+
+def list_ports() -> list[tuple[str, str]]:
+    """Each serial port of this machine by its most stable name, with a description."""
+    from serial.tools.list_ports import comports
+
+    return sorted((stable_name(port.device), port.description) for port in comports())
+
+
+def stable_name(address: str) -> str:
+    """A name that survives a replug, where the system has one."""
+    links = (link for folder in STABLE_FOLDERS for link in sorted(Path(folder).glob("*")))
+    if address.startswith(STABLE_FOLDERS):
+        return address
+    return next((str(link) for link in links if link.resolve() == Path(address).resolve()), address)
+
+
+def _serial(address: str, line: Line) -> serial.Serial:
+    return serial.serial_for_url(
+        address,
+        baudrate=line.baud,
+        bytesize=line.bytesize,
+        parity=line.parity[0].upper(),
+        stopbits=line.stopbits,
+        timeout=1,
+        exclusive=True,
+    )
+
+
+def _connect(url: str) -> int:
+    parts = urlsplit(url)
+    with socket.create_connection((parts.hostname, parts.port or 0), CONNECT_TIMEOUT) as connection:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in KEEPALIVE.items():
+            if hasattr(socket, name):
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+        return connection.detach()
+
+
+def _explain(error: BaseException, address: str) -> str:
+    if isinstance(error, serial.SerialException) and isinstance(error.__context__, FAILURES):
+        error = error.__context__
+    code = error.args[0] if error.args else None
+    if "://" not in address:
+        if code == errno.ENOENT:
+            return "no such device; is the adapter plugged in?"
+        if code in (errno.EBUSY, errno.EWOULDBLOCK):
+            return "it is busy: another program has it open"
+        if code in (errno.EACCES, errno.EPERM):
+            return f"permission denied; {_access_advice(address)}"
+        if code == errno.ENOTTY:
+            return "it is not a serial port"
+    return getattr(error, "strerror", None) or str(error)
+
+
+def _access_advice(path: str) -> str:
+    try:
+        group = os.stat(path).st_gid
+    except OSError:
+        return "the folder that it is in cannot be entered"
+    ours = sorted({os.getegid(), *os.getgroups()})
+    facts = f"the device's group is {_group(group)} and ours are {', '.join(map(_group, ours))}"
+    if group in ours:
+        return f"{facts}. Check its mode, and in a container `device_cgroup_rules`"
+    return (
+        f"{facts}. Add the user to that group (`usermod -aG`), or in Compose `group_add: [{group}]`"
+    )
+
+
+def _group(number: int) -> str:
+    try:
+        return f"{grp.getgrgid(number).gr_name} ({number})"
+    except KeyError:
+        return str(number)

@@ -1,0 +1,1 @@
+"""Threads, timers and logging, as every other part needs them."""

@@ -1,0 +1,67 @@
+"""Running parts side by side, so that the failure of one is never overlooked."""
+
+import asyncio
+import signal
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from contextlib import asynccontextmanager
+from typing import Any
+
+from bridge.support.logs import Log, Trouble
+from bridge.support.waiting import backing_off
+
+
+@asynccontextmanager
+async def running(parts: Iterable[Coroutine[None, None, None]]) -> AsyncIterator[None]:
+    """Run `parts` while the body does. The first of their exceptions ends the body."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(part) for part in parts]
+            yield
+            for task in tasks:
+                task.cancel()
+    except ExceptionGroup as failures:
+        first = failures.exceptions[0]
+        raise first from first.__cause__
+
+
+async def keep_listening(subject: str, listen: Callable[[], Awaitable[asyncio.Server]]) -> None:
+    """An address that is taken, or not yet up, is no reason to stop measuring."""
+    trouble = Trouble(Log(subject))
+    async for attempt in backing_off(OSError, 1, 5):
+        with attempt:
+            try:
+                server = await listen()
+            except OSError as error:
+                trouble.report(f"cannot listen, and keeps trying: {error.strerror}")
+                raise
+    trouble.resolve("listening")
+    try:
+        await asyncio.Event().wait()
+    finally:
+        server.close()
+
+
+def run_until_signal(main: Callable[[asyncio.Event], Awaitable[None]]) -> None:
+    """SIGTERM and SIGINT set the event. So does a bug in a callback, which is then raised."""
+    bugs: list[BaseException] = []
+
+    async def supervise() -> None:
+        stop = asyncio.Event()
+        loop = asyncio.get_running_loop()
+
+        def on_exception(_loop: object, context: dict[str, Any]) -> None:
+            # asyncio reports a client's broken socket, or a lack of descriptors, here too.
+            if isinstance(bug := context.get("exception"), OSError | None):
+                loop.default_exception_handler(context)
+            else:
+                bugs.append(bug)
+                stop.set()
+
+        loop.set_exception_handler(on_exception)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, stop.set)
+        await main(stop)
+
+    asyncio.run(supervise())
+    if bugs:
+        raise bugs[0]
