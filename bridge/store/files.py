@@ -1,0 +1,45 @@
+"""Handling files so that a power cut loses nothing."""
+
+import os
+import time
+from itertools import count
+from pathlib import Path
+
+from bridge.model.errors import BridgeError
+
+
+class NewerFormatError(BridgeError):
+    """Only a later release may touch the file."""
+
+    def __init__(self, path: Path, version: int, known: int) -> None:
+        super().__init__(
+            f"{path} is from a newer release (format {version}; this one reads up to {known}). "
+            "It was left untouched: upgrade, or use another state_dir"
+        )
+
+
+def replace_durably(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{path.name}.new")
+    with draft.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    for folder in (path.parent, path.parent.parent):  # the folder may be new as well
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def set_aside(path: Path, *companions: str) -> Path:
+    """Rename a damaged file, and those named like it plus a suffix, to a name not yet in use."""
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+    names = (path.with_name(f"{path.name}.damaged-{stamp}-{number}") for number in count(1))
+    aside = next(name for name in names if not name.exists())
+    for suffix in (*companions, ""):
+        if (source := Path(f"{path}{suffix}")).exists():
+            source.rename(f"{aside}{suffix}")
+    return aside

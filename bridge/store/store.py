@@ -1,0 +1,183 @@
+"""`store.json`: what the bridge has learnt about its instruments, and what it has announced."""
+
+import asyncio
+import fcntl
+import os
+import threading
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from bridge.model.errors import StoreError
+from bridge.model.readings import Json
+from bridge.store.files import NewerFormatError, replace_durably, set_aside
+from bridge.support.logs import Log, Trouble
+from bridge.support.waiting import backing_off, in_thread
+
+FORMAT = 1
+GATHER_FOR = 0.05  # a start brings many changes, and one write serves them all
+LONGEST_RETRY = 5.0
+
+
+def _checksum(content: Json) -> int:
+    return zlib.crc32(orjson.dumps(content, option=orjson.OPT_SORT_KEYS))
+
+
+class Store:
+    """Holds everything in memory, so a disk that is full or read-only stops only the writing."""
+
+    def __init__(self, folder: Path | None) -> None:
+        """With no folder, nothing is kept."""
+        self._path = folder and folder / "store.json"
+        self._content: Json = {"devices": {}, "announced": {}}
+        self._log = Log("store")
+        self._trouble = Trouble(self._log)
+        self._changed = asyncio.Event()
+        self._one_save = asyncio.Lock()
+        self._one_write = threading.Lock()  # a cancelled save leaves its thread running
+        self._lock: int | None = None
+        self._is_damaged = False
+        if self._path:
+            self._lock_folder(self._path.parent)
+            self._load(self._path)
+
+    @property
+    def announced(self) -> "Memory":
+        return Memory(self, self._content["announced"])
+
+    def device(self, device_id: str, driver: str) -> tuple["Memory", "Memory"]:
+        """The driver's own facts, and what the instrument has been seen to send."""
+        devices = self._content["devices"]
+        if devices.get(device_id, {}).get("driver") != driver:
+            devices[device_id] = {"driver": driver, "facts": {}, "seen": {}}
+        return Memory(self, devices[device_id]["facts"]), Memory(self, devices[device_id]["seen"])
+
+    def forget(self, device_id: str) -> bool:
+        return self._content["devices"].pop(device_id, None) is not None
+
+    def save_soon(self) -> None:
+        self._changed.set()
+
+    async def save(self) -> None:
+        if self._path is None:
+            return
+        async with self._one_save:
+            document = {"version": FORMAT, "checksum": _checksum(self._content), **self._content}
+            text = orjson.dumps(document, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
+            try:
+                await in_thread(partial(self._write, self._path, text))
+            except OSError as error:
+                cause = f"cannot write to {self._path.parent}: {error.strerror}"
+                self._trouble.report(f"{cause}; commands that must be stored are refused")
+                self._changed.set()
+                raise StoreError(cause) from None
+        self._trouble.resolve("state_dir can be written again")
+
+    async def run(self) -> None:
+        while await self._changed.wait():
+            await asyncio.sleep(GATHER_FOR)
+            async for attempt in backing_off(StoreError, 0.5, LONGEST_RETRY):
+                with attempt:
+                    await self._save_changes()
+
+    async def flush(self) -> None:
+        if self._changed.is_set():
+            with suppress(StoreError):
+                await self._save_changes()
+
+    def close(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    async def _save_changes(self) -> None:
+        self._changed.clear()
+        try:
+            await self.save()
+        except asyncio.CancelledError:
+            self._changed.set()
+            raise
+
+    def _write(self, path: Path, text: bytes) -> None:
+        with self._one_write:
+            self._clear_damage(path)
+            replace_durably(path, text)
+
+    def _lock_folder(self, folder: Path) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(folder, os.O_RDONLY)
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.close()
+            raise StoreError(
+                f"a bridge with the same id is running, and uses {folder}; stop it first"
+            ) from None
+        except OSError:
+            self.save_soon()  # which will name the cause
+
+    def _load(self, path: Path) -> None:
+        try:
+            document = orjson.loads(path.read_bytes())
+            version, checksum = document.pop("version"), document.pop("checksum", None)
+            if version > FORMAT:
+                raise NewerFormatError(path, version, FORMAT)
+            self._is_damaged = checksum != _checksum(document)
+        except (FileNotFoundError, NotADirectoryError):
+            return
+        except OSError as error:
+            # Without its stored addresses, one instrument could be taken for another.
+            raise StoreError(f"cannot read {path}: {error.strerror}") from None
+        except (ValueError, LookupError, TypeError, AttributeError):
+            self._is_damaged = True
+        if not self._is_damaged:
+            self._content = document
+            return
+        self._log.error(
+            "%s is damaged, so changed addresses and rates are forgotten; `scan` finds them", path
+        )
+        with suppress(OSError):  # tried again before any write
+            self._clear_damage(path)
+
+    def _clear_damage(self, path: Path) -> None:
+        if self._is_damaged:
+            self._log.warning("the damaged store was set aside as %s", set_aside(path))
+            self._is_damaged = False
+
+
+class Memory:
+    """One part of the store."""
+
+    def __init__(self, store: Store, facts: Json) -> None:
+        self._store = store
+        self._facts = facts
+
+    def get(self, key: str) -> Any:
+        return self._facts.get(key)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._facts
+
+    def note(self, **facts: Any) -> None:
+        if self._would_change(facts):
+            self._facts.update(facts)
+            self._store.save_soon()
+
+    async def save(self, **facts: Any) -> None:
+        before = {key: self._facts[key] for key in facts if key in self._facts}
+        self._facts.update(facts)
+        try:
+            await self._store.save()
+        except StoreError:
+            for key in facts:
+                del self._facts[key]
+            self._facts.update(before)
+            raise
+
+    def _would_change(self, facts: Mapping[str, Any]) -> bool:
+        return any(key not in self or self.get(key) != value for key, value in facts.items())
