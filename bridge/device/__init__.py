@@ -1,0 +1,1 @@
+"""One instrument's life: availability, state and commands."""

@@ -1,0 +1,41 @@
+"""What an instrument has been seen to send. Stored, so it holds while the instrument is off."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from bridge.drivers.base import Memory
+from bridge.model.readings import Counters, Reading
+from bridge.model.text import printable
+
+MAX_READINGS = 512
+
+
+class Catalog:
+    def __init__(
+        self, memory: Memory, describe: Callable[[str], Reading | None], counters: Counters
+    ) -> None:
+        self._memory = memory
+        self._describe = describe
+        self._counters = counters
+        self.readings: dict[str, Reading] = {}
+        self.identity: dict[str, str] = dict(memory.get("identity") or {})
+        self._has_news = False
+        self.learn(memory.get("readings") or ())
+
+    def learn(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            if key in self.readings:
+                continue
+            if len(self.readings) >= MAX_READINGS:
+                self._counters.dropped["readings"] += 1
+            elif reading := self._describe(key):
+                self.readings[key] = reading
+                self._has_news = True
+
+    def update(self, identity: Mapping[str, str]) -> bool:
+        """Take the driver's idea of the instrument, and say whether anything is new."""
+        known = self.identity | {key: printable(text) for key, text in identity.items()}
+        if not self._has_news and known == self.identity:
+            return False
+        self.identity, self._has_news = known, False
+        self._memory.note(readings=list(self.readings), identity=known)
+        return True

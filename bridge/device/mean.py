@@ -1,0 +1,95 @@
+"""`aggregate: mean`: each measurement over the samples since the previous state."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bridge.device.catalog import Catalog
+from bridge.device.latest import View
+from bridge.model.payloads import tidy
+from bridge.model.readings import Json, Kind, Quality, Sample
+
+BATCH = 64  # samples are summed by the column, which is several times cheaper than one by one
+
+
+@dataclass(slots=True)
+class _Sums:
+    count: int = 0
+    total: float = 0
+    north: float = 0
+    east: float = 0
+    lowest: float = math.inf
+    highest: float = -math.inf
+
+    def add(self, column: list[float], kind: Kind) -> None:
+        self.count += len(column)
+        if kind is Kind.BEARING:
+            self.north += sum(math.cos(math.radians(bearing)) for bearing in column)
+            self.east += sum(math.sin(math.radians(bearing)) for bearing in column)
+        else:
+            self.total += sum(column)
+            self.lowest = min(self.lowest, *column)
+            self.highest = max(self.highest, *column)
+
+    def mean(self, kind: Kind) -> float | None:
+        if kind is not Kind.BEARING:
+            return self.total / self.count
+        if math.hypot(self.north, self.east) < 1e-9 * self.count:
+            return None  # opposite directions have no mean
+        return round(math.degrees(math.atan2(self.east, self.north)), 4) % 360
+
+
+class Mean:
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._batch: list[Mapping[str, Any]] = []
+        self._sums: dict[str, _Sums] = {}
+        self._flagged: dict[str, Quality] = {}
+        self._count = 0
+        # A reading that has not come again keeps the summary that it had.
+        self._shown: dict[str, _Sums] = {}
+        self._shown_count = 0
+
+    def add(self, sample: Sample) -> None:
+        self._batch.append(sample.values)
+        if sample.quality:
+            self._flagged |= {key: why for key, why in sample.quality.items() if why.keeps_value}
+        if len(self._batch) == BATCH:
+            self._sum_batch()
+
+    def close(self, view: View) -> Json:
+        """Put the means into `view`, and return what else the state gains."""
+        self._sum_batch()
+        current = {k: sums for k, sums in self._shown.items() if view.values[k] is not None}
+        self._shown = {k: s for k, s in (current | self._sums).items() if k not in view.expired}
+        self._shown_count = self._count or (self._shown_count if self._shown else 0)
+        for key, sums in self._shown.items():
+            was_null = view.values[key] is None
+            view.values[key] = sums.mean(self._catalog.readings[key].kind)
+            if view.values[key] is None:
+                view.quality[key] = Quality.INVALID
+            elif was_null:
+                view.quality[key] = Quality.SUSPECT
+            elif key in self._flagged:
+                view.quality.setdefault(key, self._flagged[key])
+        self._sums, self._flagged, self._count = {}, {}, 0
+        ranged = [k for k, r in self._catalog.readings.items() if r.kind is Kind.MEASUREMENT]
+        shown = self._shown
+        return {
+            "min": tidy({key: shown[key].lowest if key in shown else None for key in ranged}),
+            "max": tidy({key: shown[key].highest if key in shown else None for key in ranged}),
+            "samples": self._shown_count,
+        }
+
+    def clear(self) -> None:
+        self._batch, self._sums, self._flagged, self._shown, self._count = [], {}, {}, {}, 0
+
+    def _sum_batch(self) -> None:
+        batch, self._batch = self._batch, []
+        self._count += len(batch)
+        for key, reading in self._catalog.readings.items():
+            if reading.is_measured and (
+                column := [value for values in batch if (value := values.get(key)) is not None]
+            ):
+                self._sums.setdefault(key, _Sums()).add(column, reading.kind)

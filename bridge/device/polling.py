@@ -1,0 +1,116 @@
+"""A device whose instrument must be asked."""
+
+import asyncio
+import math
+import time
+
+from bridge.config.settings import DeviceSettings
+from bridge.device.device import Device
+from bridge.drivers.base import Polled
+from bridge.model.errors import BridgeError
+from bridge.model.readings import Counters, Sample
+from bridge.ports.bus import Bus
+from bridge.ports.link import BusLink
+from bridge.store.store import Store
+from bridge.support.waiting import is_set_within
+
+MISSES_TO_OFFLINE = 3
+SHORTEST_RETRY = 0.05  # a poll can fail without waiting for anything
+LONGEST_RETRY = 10.0
+DEAD_SHARE = 1 / 8  # of a bus's time, for all of its offline devices together
+
+
+def link_for(driver: type[Polled], bus: Bus, timeout: float) -> BusLink:
+    return BusLink(
+        bus,
+        Counters(),
+        timeout=timeout,
+        power_up=driver.power_up,
+        replies_are_anonymous=driver.replies_are_anonymous,
+    )
+
+
+class PolledDevice(Device[Polled]):
+    def __init__(
+        self, settings: DeviceSettings, driver: type[Polled], bus: Bus, store: Store
+    ) -> None:
+        # Two timers of one period would drift apart, and each state would wait for its own.
+        self._polls_set_the_pace = settings.poll >= settings.interval
+        super().__init__(
+            settings,
+            link_for(driver, bus, settings.timeout),
+            store,
+            interval=math.inf if self._polls_set_the_pace else settings.interval,
+            lifetime=MISSES_TO_OFFLINE,
+        )
+        self._misses = 0
+        self._poll_now = asyncio.Event()
+
+    @property
+    def patience(self) -> float:
+        return MISSES_TO_OFFLINE * self.settings.timeout
+
+    @property
+    def is_heard(self) -> bool:
+        return self.online and self._misses == 0
+
+    def port_opened(self, *, again: bool) -> None:
+        super().port_opened(again=again)
+        if again and not self.is_heard:
+            self._poll_now.set()
+
+    def command_was_sent(self) -> None:
+        super().command_was_sent()
+        self._poll_now.set()
+
+    async def run(self) -> None:
+        due = time.monotonic()
+        while True:
+            if (wait := due - time.monotonic()) > 0:
+                await is_set_within(self._poll_now, wait)
+            await self.bus.opened.wait()
+            async with self.link.turn(urgent=False):
+                self._poll_now.clear()
+                began = time.monotonic()
+                try:
+                    await self._poll(is_regular=began >= due - SHORTEST_RETRY)
+                except Exception as bug:
+                    self.crash(bug)
+            due = max(self._next_due(due, began), self._resume_at)
+
+    async def _poll(self, *, is_regular: bool) -> None:
+        try:
+            sample = await self.driver.poll()
+        except BridgeError as error:
+            self._misses += 1
+            self.log.debug("poll failed: %s", error)
+            if self._misses >= MISSES_TO_OFFLINE and self.bus.opened.is_set():
+                self._give_up(error)
+        else:
+            if is_regular and self._polls_set_the_pace:
+                self.reporter.cadence.stop()
+            self._take(sample)
+            if not is_regular:
+                self.reporter.request_state()
+        self._look_for_garbling()
+
+    def _take(self, sample: Sample) -> None:
+        self.tick += 1 + self._misses
+        self._misses = 0
+        super()._take(sample)
+
+    def _next_due(self, due: float, began: float) -> float:
+        now = time.monotonic()
+        if self.online:
+            if began >= due - SHORTEST_RETRY:
+                due += self.settings.poll
+                # After a hold-up the rhythm begins anew, rather than catching up in a burst.
+                due = due if due > began else began + self.settings.poll
+            return max(due, now + SHORTEST_RETRY) if self._misses else due
+        due = max(began + min(self.settings.poll, LONGEST_RETRY), now + SHORTEST_RETRY)
+        neighbours = self._neighbours()
+        if self.reporter.online is False and any(other.online for other in neighbours):
+            dead = 1 + sum(not other.online for other in neighbours)
+            held_the_bus = max(now, self.bus.late_reply_until) - began
+            due = max(due, now + dead * held_the_bus / DEAD_SHARE)
+        return due

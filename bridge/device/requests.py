@@ -1,0 +1,49 @@
+"""Reading a command's payload, whatever it holds."""
+
+from typing import Any, NamedTuple
+
+import orjson
+
+from bridge.model.text import printable
+
+MAX_PAYLOAD = 4096
+
+RequestId = str | int | float | bool | None
+
+
+class Request(NamedTuple):
+    value: str | None = None
+    id: RequestId = None
+    flaw: str | None = None  # why it must be refused
+
+
+def parse_request(payload: bytes) -> Request:
+    if len(payload) > MAX_PAYLOAD:
+        return Request(flaw=f"the payload is over {MAX_PAYLOAD} bytes (4 KiB)")
+    try:
+        text = payload.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return Request(flaw="the payload is not UTF-8 text")
+    if not text.lstrip().startswith(("{", "[", '"')):
+        return Request(text)
+    try:
+        document = orjson.loads(text)
+    except orjson.JSONDecodeError:
+        return Request(flaw="the payload is not valid JSON")
+    return _from_object(document if isinstance(document, dict) else {"value": document})
+
+
+def _from_object(document: dict[str, Any]) -> Request:
+    request_id = document.get("id")
+    if isinstance(request_id, dict | list):
+        return Request(flaw="the id must be a text or a number")
+    # A misspelt "value" would otherwise turn {"vaule": "OFF"} into a press.
+    if unknown := sorted(document.keys() - {"id", "value"}):
+        key = printable(unknown[0], 40)
+        return Request(id=request_id, flaw=f"the payload has the unknown key '{key}'")
+    if "value" not in document:
+        return Request(id=request_id)
+    value = document["value"]
+    if value is None or isinstance(value, dict | list):
+        return Request(id=request_id, flaw="the value must be a text or a number")
+    return Request(value if isinstance(value, str) else orjson.dumps(value).decode(), request_id)
