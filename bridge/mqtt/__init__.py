@@ -1,0 +1,1 @@
+"""The MQTT side: the connection, topics, discovery and history."""
