@@ -1,0 +1,125 @@
+"""The arguments, and the exit status. Each command is imported only when it is run."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from bridge import __version__
+from bridge.drivers import DRIVERS
+from bridge.model.errors import BridgeError, UsageError
+from bridge.model.fields import SECONDS
+from bridge.model.text import parse_number
+from bridge.support import logs
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(arguments)
+    logs.set_up(args.log_level)
+    module, function = args.handler.split(".")
+    try:
+        status: int = getattr(importlib.import_module(f"bridge.cli.{module}"), function)(args)
+        sys.stdout.flush()
+    except BridgeError as error:
+        print(error, file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1
+    except BrokenPipeError:  # as from `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return 1
+    except Exception:
+        logs.Log("bridge").exception("stopped by a bug; please report it")
+        return 1
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="instrument2mqtt", description="Puts serial instruments on MQTT."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(handler: str, summary: str, level: str = "warning") -> argparse.ArgumentParser:
+        sub = commands.add_parser(handler.split(".")[1], help=summary, description=summary)
+        sub.set_defaults(handler=handler)
+        levels = ("debug", "info", "warning", "error")
+        sub.add_argument("--log-level", type=str.lower, choices=levels, default=level)
+        return sub
+
+    _config(command("service.run", "run the bridge", "info"))
+    check = _config(command("service.check", "validate a configuration, opening nothing"))
+    check.add_argument("--schema", action="store_true", help="print its JSON Schema instead")
+    _config(command("service.health", "exit 0 while that bridge runs and is connected"))
+    forget = _config(command("service.forget", "drop what is stored for a device"))
+    forget.add_argument("device", metavar="DEVICE")
+
+    demo = _timed(command("demo.demo", "run a broker, the simulators and the bridge"))
+    demo.add_argument("--mqtt", metavar="URL", help="use this broker instead of an embedded one")
+    demo.add_argument("--http", metavar="ADDRESS", help="of the status page (default: any free)")
+
+    simulate = _timed(command("simulate.simulate", "run a simulated instrument"))
+    simulate.add_argument("driver", metavar="DRIVER", type=str.lower, choices=DRIVERS)
+    where = simulate.add_mutually_exclusive_group()
+    where.add_argument("--link", type=Path, metavar="PATH", help="a stable name for the pty")
+    where.add_argument("--tcp", type=int, metavar="PORT", help="use loopback TCP (0: any free)")
+    simulate.add_argument("--baud", type=_whole)
+    simulate.add_argument("--address", type=_whole, action="append", help="repeat it for a bus")
+    simulate.add_argument("--serial", action="append", help="repeat it for a bus")
+    simulate.add_argument("--rate", type=_whole, metavar="HZ", help="cycles a second")
+    simulate.add_argument("--seed", type=_whole)
+
+    decode = _driver(command("decode.decode", "turn raw bytes into one JSON line per sample"))
+    decode.add_argument("file", metavar="FILE", help="- is standard input")
+
+    watch = _timed(_driver(command("watch.watch", "show live values, with no broker")))
+    watch.add_argument("port", metavar="PORT")
+    for key in ("baud", "bytesize", "parity", "stopbits", "address", "serial", "poll", "timeout"):
+        watch.add_argument(f"--{key}", dest=f"device.{key}", metavar=key.upper())
+    watch.add_argument("--record", type=Path, metavar="FILE", help="save the bytes for decode")
+
+    scan = command("scan.scan", "find the instruments on a port, or list the ports")
+    scan.add_argument("port", metavar="PORT", nargs="?")
+    scan.add_argument("--thorough", action="store_true", help="go on after the first find")
+    return parser
+
+
+def _config(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    parser.add_argument(
+        "-c", "--config", type=Path, default="config.yaml", metavar="FILE", help="(%(default)s)"
+    )
+    return parser
+
+
+def _driver(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    parser.add_argument("--driver", required=True, type=str.lower, choices=DRIVERS)
+    return parser
+
+
+def _timed(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    parser.add_argument("--duration", type=_seconds, metavar="SECONDS", help="stop by itself")
+    return parser
+
+
+def _seconds(text: str) -> float:
+    return _number(text, SECONDS)
+
+
+def _whole(text: str) -> int:
+    number = _number(text, None)
+    if not number.is_integer():
+        raise argparse.ArgumentTypeError("must be a whole number")
+    return int(number)
+
+
+def _number(text: str, units: dict[str, float] | None) -> float:
+    try:
+        number = parse_number(text, units)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    if number < 0:
+        raise argparse.ArgumentTypeError("must not be negative")
+    return number

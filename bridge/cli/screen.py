@@ -1,0 +1,42 @@
+"""A table that is redrawn on a terminal, and printed now and then anywhere else."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+
+from rich.console import Console, RenderableType
+from rich.live import Live
+
+from bridge.support.waiting import is_set_within
+
+REDRAW_EVERY = 0.25
+REPRINT_EVERY = 2.0
+
+
+def plain_console() -> Console:
+    """One that takes no text for markup."""
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 100
+    return console
+
+
+async def show(
+    draw: Callable[[], RenderableType], stop: asyncio.Event, duration: float | None
+) -> None:
+    console = plain_console()
+    end = math.inf if duration is None else time.monotonic() + duration
+
+    async def goes_on_after(seconds: float) -> bool:
+        stopped = await is_set_within(stop, min(seconds, end - time.monotonic()))
+        return not stopped and time.monotonic() < end
+
+    if console.is_terminal:
+        with Live(draw(), console=console, auto_refresh=False) as live:
+            while await goes_on_after(REDRAW_EVERY):
+                live.update(draw(), refresh=True)
+    else:
+        while await goes_on_after(REPRINT_EVERY):
+            console.print(draw())
+        console.print(draw())

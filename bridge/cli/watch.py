@@ -1,0 +1,91 @@
+"""`watch`: one device's live values, with no broker and nothing stored."""
+
+import asyncio
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from bridge import config
+from bridge.cli.screen import show
+from bridge.device.assembly import assemble
+from bridge.device.device import Device
+from bridge.drivers import DRIVERS
+from bridge.drivers.base import Polled
+from bridge.model.errors import BridgeError, UsageError
+from bridge.model.payloads import displayed
+from bridge.ports.bus import Bus
+from bridge.store.store import Store
+from bridge.support.tasks import run_until_signal, running
+
+
+def watch(args: Namespace) -> int:
+    device = {"driver": args.driver, "port": args.port, "interval": 0.5}
+    if issubclass(DRIVERS[args.driver], Polled):
+        device["poll"] = 1
+    for name, value in vars(args).items():
+        if name.startswith("device.") and value is not None:
+            device[name.removeprefix("device.")] = value
+    settings = config.from_mapping({"devices": {args.driver: device}})
+
+    async def follow(stop: asyncio.Event) -> None:
+        [device], [bus] = assemble(settings.devices, Store(None))
+        with _recording(args.record, bus, stop):
+            async with running([bus.run(), device.run()]):
+                await show(lambda: _view(device), stop, args.duration)
+
+    run_until_signal(follow)
+    return 0
+
+
+@contextmanager
+def _recording(path: Path | None, bus: Bus, stop: asyncio.Event) -> Iterator[None]:
+    if path is None:
+        yield
+        return
+    failures: list[OSError] = []
+
+    def record(data: bytes, _now: float) -> None:
+        try:
+            file.write(data)
+        except OSError as error:
+            failures.append(error)
+            stop.set()
+
+    try:
+        # Appending loses no earlier recording, and decoders take any join for one cut frame.
+        file = path.open("ab", buffering=0)
+    except OSError as error:
+        raise UsageError(f"cannot write to {path}: {error.strerror}") from None
+    with file, bus.tapped(record):
+        yield
+    if failures:
+        raise BridgeError(f"cannot write to {path}: {failures[0].strerror}")
+
+
+def _view(device: Device[Any]) -> Group:
+    view, counters = device.peek(), device.counters
+    table = Table("Reading", "Value", "Unit", "Quality", box=None)
+    table.columns[1].justify = "right"
+    flags = []
+    for key, reading in device.catalog.readings.items():
+        if not reading.is_flag:
+            value = displayed(view.values.get(key))
+            table.add_row(*map(Text, (key, value, reading.unit or "", view.quality.get(key, ""))))
+        elif view.values.get(key):
+            flags.append(key)
+    rejected = ", ".join(f"{reason} {count}" for reason, count in counters.rejected.items())
+    lines = [
+        f"flags: {', '.join(flags) or 'none'}",
+        f"{counters.received_bytes} bytes, {counters.frames} samples, "
+        f"{counters.timeouts} timeouts; rejected: {rejected or 'nothing'}",
+        *filter(None, [device.garbling.cause]),
+    ]
+    status = "online" if device.online else device.absence.cause or "waiting"
+    title = Text(f"{device.driver.title} at {device.bus.line}: {status}", style="bold")
+    return Group(title, table, *map(Text, lines))

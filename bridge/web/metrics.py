@@ -1,0 +1,79 @@
+"""`/metrics`. A reading that is null has no sample, so an old value is never scraped as new."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from bridge.device.device import Device
+from bridge.model.payloads import tidy
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+TOTALS = {
+    "frames": "Samples decoded",
+    "received_bytes": "Bytes received",
+    "timeouts": "Requests that got no reply",
+    "reconnects": "Times the port was opened again",
+    "restarts": "Times the device was restarted after a bug",
+}
+BREAKDOWNS = {
+    "rejected": ("reason", "Frames rejected; for stray_bytes, bytes"),
+    "dropped": ("kind", "Items dropped at a limit"),
+}
+_PROCESS = ProcessCollector(registry=None)
+
+
+class _One(Collector):
+    def __init__(self, family: Metric) -> None:
+        self._family = family
+
+    def collect(self) -> Iterable[Metric]:
+        return [self._family]
+
+
+def render(devices: Sequence[Device[Any]], is_connected: bool) -> Iterator[bytes]:
+    connected = _gauge("broker_connected", "Whether the bridge is connected to its broker")
+    connected.add_metric([], is_connected)
+    for family in (connected, *_gauges(devices), *_counters(devices), *_PROCESS.collect()):
+        yield generate_latest(_One(family))
+
+
+def _gauge(name: str, documentation: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"instrument2mqtt_{name}", documentation, labels=labels)
+
+
+def _gauges(devices: Sequence[Device[Any]]) -> list[Metric]:
+    up = _gauge("device_up", "Whether the instrument is heard", "device")
+    numbers = _gauge("reading", "The newest value; 1 or 0 for a flag", "device", "key", "unit")
+    words = _gauge("reading_word", "1 for the word that a reading is", "device", "key", "word")
+    quality = _gauge(
+        "reading_quality", "1 while it is not plainly good", "device", "key", "quality"
+    )
+    for device in devices:
+        device_id, view = device.settings.id, device.peek()
+        up.add_metric([device_id], device.online)
+        for key, value in tidy(view.values).items():
+            if isinstance(value, str):
+                words.add_metric([device_id, key, value], 1)
+            elif value is not None:
+                numbers.add_metric([device_id, key, device.catalog.readings[key].unit or ""], value)
+        for key, flagged in view.quality.items():
+            quality.add_metric([device_id, key, flagged], 1)
+    return [up, numbers, words, quality]
+
+
+def _counters(devices: Sequence[Device[Any]]) -> Iterator[Metric]:
+    for name, documentation in TOTALS.items():
+        family = CounterMetricFamily(f"instrument2mqtt_{name}", documentation, labels=["device"])
+        for device in devices:
+            family.add_metric([device.settings.id], getattr(device.counters, name))
+        yield family
+    for name, (label, documentation) in BREAKDOWNS.items():
+        labels = ["device", label]
+        family = CounterMetricFamily(f"instrument2mqtt_{name}", documentation, labels=labels)
+        for device in devices:
+            for kind, count in getattr(device.counters, name).items():
+                family.add_metric([device.settings.id, kind], count)
+        yield family

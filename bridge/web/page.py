@@ -1,0 +1,166 @@
+"""The status page. All text goes through `_tag`, which escapes it."""
+
+import base64
+import hashlib
+import math
+import time
+from collections.abc import Iterator, Sequence
+from html import escape
+from importlib.resources import files
+from itertools import groupby
+from typing import Any
+
+from bridge import __version__
+from bridge.device.device import Device
+from bridge.device.latest import View
+from bridge.health import WELL
+from bridge.model.payloads import displayed, timestamp
+from bridge.model.readings import Kind, Reading
+from bridge.web.trends import POINTS, Trends
+
+PLOT_HEIGHT = 20
+
+_STYLE = files(__package__).joinpath("page.css").read_text("utf-8")
+_SCRIPT = files(__package__).joinpath("page.js").read_text("utf-8")
+
+
+def _source(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+
+
+CONTENT_TYPE = "text/html; charset=utf-8"
+HEADERS = (
+    "Content-Security-Policy: default-src 'none'; connect-src 'self'; img-src data:; "
+    f"style-src {_source(_STYLE)}; script-src {_source(_SCRIPT)}\r\n"
+)
+
+
+class Markup(str):
+    """Text that is HTML already."""
+
+
+def _tag(name: str, *content: str, **attributes: str) -> Markup:
+    pairs = "".join(f' {key.rstrip("_")}="{escape(value)}"' for key, value in attributes.items())
+    inner = "".join(part if isinstance(part, Markup) else escape(part) for part in content)
+    return Markup(f"<{name}{pairs}>{inner}</{name}>")
+
+
+def render(
+    bridge_id: str, verdict: str, devices: Sequence[Device[Any]], trends: Trends
+) -> Iterator[bytes]:
+    title = f"instrument2mqtt {bridge_id}"
+    is_well = verdict == WELL
+    online = sum(device.online for device in devices)
+    header = _tag(
+        "header",
+        _tag("h1", title),
+        _badge("broker connected" if is_well else verdict, "good" if is_well else "bad"),
+        _badge(f"{online} of {len(devices)} online", "good" if online == len(devices) else "bad"),
+        _tag("span", f"{_clock(timestamp(time.time()))} · version {__version__}", class_="faint"),
+    )
+    yield (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<link rel="icon" href="data:,">{_tag("title", title)}<style>{_STYLE}</style></head><body>'
+        '<p id="unreachable" role="alert">The bridge does not answer. These values are old.</p>'
+        f'<div id="live">{header}<main>'
+    ).encode()
+    for device in devices:
+        yield _card(device, trends).encode()
+    yield f"</main></div><script>{_SCRIPT}</script></body></html>".encode()
+
+
+def _badge(text: str, mood: str) -> Markup:
+    return _tag("span", text, class_=f"badge {mood}")
+
+
+def _clock(stamp: str) -> str:
+    return f"{stamp[:10]} {stamp[11:19]} UTC"
+
+
+def _card(device: Device[Any], trends: Trends) -> Markup:
+    view, device_id = device.peek(), device.settings.id
+    main: list[Markup] = []
+    secondary: list[Markup] = []
+    flags = []
+    for key, reading in device.catalog.readings.items():
+        if not reading.is_flag:
+            row = _row(reading, view, trends.of(device_id, key))
+            (secondary if reading.is_secondary else main).append(row)
+        elif view.values.get(key):
+            flags.append(_badge(reading.name, "bad" if reading.kind is Kind.FAULT else "plain"))
+    more = _tag("summary", f"{len(secondary)} more"), _tag("table", *secondary)
+    identity = [device_id, *filter(None, map(device.catalog.identity.get, ("model", "serial")))]
+    problems = filter(None, (device.absence.cause, device.garbling.cause))
+    return _tag(
+        "section",
+        _tag(
+            "div",
+            _tag("h2", device.settings.name),
+            _badge("online", "good") if device.online else _badge("offline", "bad"),
+            class_="heading",
+        ),
+        _tag("p", " · ".join(identity), class_="faint"),
+        *(_tag("p", problem, class_="problem") for problem in problems),
+        _tag("p", *flags, class_="flags") if flags else "",
+        _tag("table", *main),
+        _tag("details", *more, id=f"more-{device_id}") if secondary else "",
+        _tag("footer", _counters(device), _last_result(device)),
+        id=f"device-{device_id}",
+    )
+
+
+def _row(reading: Reading, view: View, trend: Sequence[float]) -> Markup:
+    quality = view.quality.get(reading.key)
+    note = [" ", _badge(quality.replace("_", " "), "warn")] if quality else []
+    return _tag(
+        "tr",
+        _tag("th", reading.name, *note, scope="row"),
+        _tag("td", displayed(view.values.get(reading.key), reading.precision), class_="value"),
+        _tag("td", reading.unit or "", class_="unit"),
+        _tag("td", _plot(trend), class_="trend"),
+    )
+
+
+def _plot(trend: Sequence[float]) -> str:
+    known = [value for value in trend if not math.isnan(value)]
+    if len(known) < 2:
+        return ""
+    low, high = min(known), max(known)
+
+    def point(index: int, value: float) -> str:
+        height = (value - low) / (high - low) if high > low else 0.5
+        return f"{index * POINTS / (len(trend) - 1):.1f},{PLOT_HEIGHT * (1 - height):.1f}"
+
+    lines = [
+        _tag("polyline", points=" ".join(point(*each) for each in stretch))
+        for is_gap, stretch in groupby(enumerate(trend), lambda each: math.isnan(each[1]))
+        if not is_gap
+    ]
+    span = _tag("title", f"{displayed(low)} to {displayed(high)}")
+    return _tag("svg", span, *lines, viewBox=f"-1 -1 {POINTS + 2} {PLOT_HEIGHT + 2}", role="img")
+
+
+def _counters(device: Device[Any]) -> Markup:
+    counters = device.counters
+    counts = {
+        "samples": counters.frames,
+        "timeouts": counters.timeouts,
+        "reconnects": counters.reconnects,
+        **({f"rejected ({why})": n for why, n in counters.rejected.items()} or {"rejected": 0}),
+        **{f"dropped ({what})": n for what, n in counters.dropped.items()},
+    }
+    return _tag("p", " · ".join(f"{n:,} {name}" for name, n in counts.items()), class_="faint")
+
+
+def _last_result(device: Device[Any]) -> str:
+    result = device.desk.last_result
+    if result is None:
+        return ""
+    mood = {"ok": "good", "sent": "warn"}.get(result["status"], "bad")
+    return _tag(
+        "p",
+        _badge(result["status"], mood),
+        f" {result['command']} {result.get('value', '')} ",
+        _tag("span", f"{result.get('message', '')} {_clock(result['time'])}", class_="faint"),
+    )

@@ -1,0 +1,24 @@
+import pytest
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.rig import Rig  # noqa: E402
+from tests.support.system import need_program  # noqa: E402
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "mosquitto: needs more than the embedded broker does")
+    config.addinivalue_line("markers", "provokes_bug: a traceback in the bridge's log is expected")
+
+
+@pytest.fixture
+def rig(request, tmp_path):
+    with Rig(tmp_path) as rig:
+        if request.node.get_closest_marker("mosquitto") and not rig.broker.is_mosquitto:
+            need_program("mosquitto")
+            pytest.skip("it needs Mosquitto, and EMBEDDED_BROKER is set")
+        yield rig
+        for bridge in rig.bridges:
+            print(bridge.log)  # shown if the test fails
+        if not request.node.get_closest_marker("provokes_bug"):
+            assert not any("Traceback" in bridge.log for bridge in rig.bridges)
