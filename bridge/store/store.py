@@ -20,7 +20,6 @@ from bridge.support.logs import Log, Trouble
 from bridge.support.waiting import backing_off, in_thread
 
 FORMAT = 1
-GATHER_FOR = 0.05  # a start brings many changes, and one write serves them all
 LONGEST_RETRY = 5.0
 
 
@@ -80,7 +79,6 @@ class Store:
 
     async def run(self) -> None:
         while await self._changed.wait():
-            await asyncio.sleep(GATHER_FOR)
             async for attempt in backing_off(StoreError, 0.5, LONGEST_RETRY):
                 with attempt:
                     await self._save_changes()

@@ -1,16 +1,18 @@
 """The real process between simulated instruments and a real broker."""
 
+import os
 import signal
 import subprocess
 import sys
 from contextlib import ExitStack
+from textwrap import dedent
 
 import yaml
 
 from bridge.simulators import Wire
 from tests.support.broker import Broker
 from tests.support.observer import Observer
-from tests.support.system import PATIENCE, wait_for
+from tests.support.system import PATIENCE, need_program, wait_for
 
 COMMAND = (sys.executable, "-m", "bridge")
 
@@ -109,3 +111,16 @@ class Rig(ExitStack):
         """Run a bridge with the one device `dev`; return its wire, and the bridge."""
         wire = self.wire(simulator)
         return wire, self.start({"dev": {"driver": driver, "port": wire.port, **keys}})
+
+
+def patched(code):
+    """The bridge's command, with `code` run first."""
+    return sys.executable, "-c", f"{dedent(code)}\nfrom bridge.cli.main import main\nexit(main())"
+
+
+def bound_by_permissions():
+    """The bridge's command, such that file modes apply even when the tests run as root."""
+    if os.geteuid():
+        return COMMAND
+    rights = "-dac_override,-dac_read_search"
+    return need_program("setpriv"), f"--bounding-set={rights}", f"--inh-caps={rights}", *COMMAND

@@ -1,0 +1,153 @@
+"""Every state, in order, whatever happens in between."""
+
+import signal
+import sys
+
+import psutil
+import pytest
+
+from bridge.simulators import Fidas, Pss8, Pst20
+from bridge.store.outbox import Outbox
+from tests.support.system import wait_for
+
+pytestmark = pytest.mark.mosquitto
+
+
+def air_data(rig, **keys):
+    port = rig.wire(Pss8()).port
+    return {"dev": {"driver": "pss8", "port": port, "interval": 0.1, "history": True, **keys}}
+
+
+def assert_whole(entries):
+    """Repeats are allowed, gaps and changes of mind are not."""
+    first_seen = {}
+    for entry in entries:
+        assert first_seen.setdefault(entry["seq"], entry) == entry
+    assert list(first_seen) == list(range(1, len(first_seen) + 1))
+    assert len({entry["epoch"] for entry in entries}) == 1
+
+
+def wait_more(observer, count):
+    newest = max((entry["seq"] for entry in observer.values("dev/history")), default=0)
+    observer.wait("dev/history", seq=newest + count)
+
+
+def test_history_is_every_state_up_to_a_stop(rig):
+    bridge = rig.start(air_data(rig))
+    wait_more(rig.mqtt, 10)
+    bridge.stop()
+    rig.mqtt.sync()
+
+    entries = rig.mqtt.values("dev/history")
+    assert_whole(entries)
+    states = [{k: v for k, v in entry.items() if k not in ("epoch", "seq")} for entry in entries]
+    assert states[-10:] == rig.mqtt.values("dev/state")[-10:]
+    assert states[-1]["mach"] is None
+
+
+def test_no_gap_through_outages_restarts_and_kills(rig):
+    rig.broker.global_lines += ["persistence true", f"persistence_location {rig.folder}/"]
+    consumer = rig.observer(topics=["instrument2mqtt/+/+/history"], session="consumer")
+    config = rig.configure(air_data(rig))
+    bridge = rig.launch(config)
+    wait_more(consumer, 5)
+
+    bridge.kill()
+    bridge = rig.launch(config)
+    wait_more(consumer, 5)
+
+    rig.broker.stop(signal.SIGTERM)
+    bridge.wait_log("connection refused")
+    bridge.stop()
+    bridge = rig.launch(config)
+    bridge.wait_log("dev: online")
+    rig.broker.start()
+    wait_more(consumer, 20)
+
+    rig.broker.stall()
+    wal = rig.state_dir / "main" / "history.sqlite3-wal"
+    for _ in range(2):
+        written = wal.stat().st_mtime_ns
+        wait_for(lambda written=written: wal.stat().st_mtime_ns > written)
+    bridge.kill()
+    rig.broker.resume()
+    rig.launch(config)
+    wait_more(consumer, 40)
+
+    assert_whole(consumer.values("dev/history"))
+
+
+def test_past_the_limit_the_oldest_are_dropped_and_counted(rig):
+    dust = {"driver": "fidas", "port": rig.wire(Fidas()).port, "interval": 0.1, "history": True}
+    bridge = rig.launch(rig.configure({"dev": dust}, bridge={"history_limit_mb": 0.02}))
+    bridge.wait_log("oldest entries are dropped")
+    bridge.process.send_signal(signal.SIGSTOP)  # so that the observer is there first
+    mqtt = rig.mqtt
+    bridge.process.send_signal(signal.SIGCONT)
+
+    first = mqtt.wait("dev/history")["seq"]
+    assert first > 1
+    mqtt.publish("/homeassistant/status", "online")
+    mqtt.wait("dev/diagnostics", lambda counters: counters["dropped"]["history"] >= first - 1)
+
+
+def test_a_backlog_drains_in_order_while_states_go_on(rig):
+    backlog = 30_000
+    outbox = Outbox(rig.state_dir / "main" / "history.sqlite3", 10**9)
+    outbox.commit([("dev", b'{"padding":"%s"}' % (b"x" * 1000))] * backlog, {}, 0)
+    outbox.close()
+    bridge = rig.start(air_data(rig))
+    process = psutil.Process(bridge.process.pid)
+    memory = process.memory_info().rss
+    entries = rig.mqtt.wait_count("dev/history", backlog + 1, timeout=120)
+
+    assert_whole(entries)
+    assert process.memory_info().rss - memory < 15_000_000  # the backlog is 30 MB
+    began, ended = (rig.mqtt.on("dev/history")[index].at for index in (0, backlog))
+    assert sum(began < state.at < ended for state in rig.mqtt.on("dev/state")) >= 3
+
+
+def test_what_the_broker_refuses_is_kept(rig):
+    acl = rig.folder / "acl"
+    acl.write_text("topic readwrite #\ntopic deny instrument2mqtt/main/dev/history\n")
+    port = rig.broker.add_listener("allow_anonymous true", f"acl_file {acl}")
+    mqtt = {"url": f"mqtt://127.0.0.1:{port}", "protocol": "5"}
+    devices = air_data(rig)
+    bridge = rig.start(devices, mqtt=mqtt)
+    bridge.wait_log("refuses history")
+    bridge.stop()
+
+    rig.start(devices)
+    wait_more(rig.mqtt, 15)
+    assert_whole(rig.mqtt.values("dev/history"))
+
+
+def test_a_damaged_outbox_is_set_aside_and_a_new_epoch_begins(rig):
+    devices = {"dev": {"driver": "pst20", "port": rig.wire(Pst20()).port, "history": True}}
+    bridge = rig.start(devices)
+    old_epoch = rig.mqtt.wait("dev/history")["epoch"]
+    bridge.stop()
+    path = rig.state_dir / "main" / "history.sqlite3"
+    path.write_bytes(b"junk" * 2000)
+    rig.start(devices)
+
+    assert rig.mqtt.wait("dev/history", seq=1)["epoch"] != old_epoch
+    assert [aside.read_bytes() for aside in path.parent.glob("*damaged*")] == [b"junk" * 2000]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets another process's limit")
+def test_entries_wait_in_memory_while_the_disk_is_full(rig):
+    bridge = rig.start(air_data(rig))
+    wait_more(rig.mqtt, 5)
+    process = psutil.Process(bridge.process.pid)
+    limits = process.rlimit(psutil.RLIMIT_FSIZE)
+    process.rlimit(psutil.RLIMIT_FSIZE, (8000, limits[1]))  # room for the log alone
+    bridge.wait_log("wait in memory")
+    rig.mqtt.wait_count("dev/state", len(rig.mqtt.on("dev/state")) + 10)
+    process.rlimit(psutil.RLIMIT_FSIZE, limits)
+
+    bridge.wait_log("can be written again")
+    wait_more(rig.mqtt, 40)
+    entries = rig.mqtt.values("dev/history")
+    assert_whole(entries)
+    assert {s["time"] for s in rig.mqtt.values("dev/state")[:30]} <= {e["time"] for e in entries}

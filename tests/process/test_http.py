@@ -1,0 +1,127 @@
+"""The status page, /healthz and /metrics."""
+
+import socket
+from http.client import HTTPConnection
+
+import psutil
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from bridge.simulators import Pss8, Pst20
+from tests.support.browser import Browser
+from tests.support.system import PATIENCE, free_port, is_listening, wait_for
+
+NAME = '<img src=x onerror="document.title=1"> & {{co}} ' + "W" * 60
+
+
+class Site:
+    def __init__(self, rig):
+        self.port = free_port()
+        self.tilt, self.air = Pst20(fixed={"angle_x": 1.5}), Pss8()
+        self.air.flags = {"mach": 5, "true_airspeed": 1}
+        devices = {
+            "tilt": {
+                "driver": "pst20",
+                "port": rig.wire(self.tilt).port,
+                "interval": 0.2,
+                "name": NAME,
+            },
+            "air": {"driver": "pss8", "port": rig.wire(self.air).port, "stream": True},
+        }
+        self.bridge = rig.start(devices, http={"listen": f"127.0.0.1:{self.port}"})
+        wait_for(lambda: is_listening(self.port))
+
+    def request(self, path, method="GET"):
+        connection = HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE)
+        connection.request(method, path)
+        with connection.getresponse() as response:
+            return response.status, response.read().decode()
+
+    def metrics(self):
+        families = text_string_to_metric_families(self.request("/metrics")[1])
+        return {
+            (sample.name.removeprefix("instrument2mqtt_"), *sample.labels.values()): sample.value
+            for family in families
+            for sample in family.samples
+        }
+
+
+@pytest.fixture
+def site(rig):
+    return Site(rig)
+
+
+def test_healthz_follows_the_broker(rig, site):
+    assert site.request("/healthz?probe=1") == (200, "ok\n")
+    rig.broker.stop()
+    wait_for(lambda: site.request("/healthz")[0] == 503)
+    assert site.metrics()["broker_connected",] == 0
+
+
+def test_metrics_have_readings_only_while_they_are_true(site):
+    metrics = site.metrics()
+    assert metrics["reading", "tilt", "angle_x", "°"] == 1.5
+    assert metrics["reading", "air", "sensor_error", ""] == 0
+    assert metrics["reading_word", "air", "mode", "normal"] == 1
+    assert metrics["reading_quality", "air", "mach", "invalid"] == 1
+    assert ("reading", "air", "mach", "") not in metrics
+    assert metrics["frames_total", "air"] > 0
+
+    site.tilt.powered = False
+    wait_for(lambda: site.metrics()["device_up", "tilt"] == 0)
+    metrics = site.metrics()
+    assert not [key for key in metrics if key[:2] == ("reading", "tilt")]
+    assert metrics["timeouts_total", "tilt"] >= 3
+
+
+def test_nothing_else_is_served(site):
+    assert site.request("/", "HEAD") == (200, "")
+    assert site.request("/", "POST")[0] == 405
+    assert site.request("/../pyproject.toml")[0] == 404
+
+
+def test_slow_and_broken_clients_hold_up_nothing(rig, site):
+    openings = [b"", b"GET / HT", b"GET / HTTP/1.1\r\n\r\n", b"\xff\0\r\n\r\n", b"x" * 30_000]
+    for opening in openings * 20:
+        rig.enter_context(socket.create_connection(("127.0.0.1", site.port))).sendall(opening)
+
+    assert site.request("/healthz")[0] == 200
+    rig.mqtt.wait_count("air/stream", len(rig.mqtt.on("air/stream")) + 50)
+    assert psutil.Process(site.bridge.process.pid).num_fds() < 60
+
+
+def test_a_taken_address_does_not_stop_the_bridge(rig):
+    port = free_port()
+    with socket.create_server(("127.0.0.1", port)):
+        devices = {"dev": {"driver": "pst20", "port": rig.wire(Pst20()).port}}
+        bridge = rig.start(devices, http={"listen": port})
+        bridge.wait_log("http: cannot listen")
+    bridge.wait_log("http: listening")
+
+
+def test_the_page_in_a_browser(rig, site):
+    browser = rig.enter_context(Browser(rig.folder / "profile"))
+    browser.emulate(360, 700, "dark")
+    browser.call("Page.navigate", url=f"http://127.0.0.1:{site.port}/")
+
+    def shows(device, text):
+        card = f"document.getElementById('device-{device}')?.innerText"
+        wait_for(lambda: text in (browser.evaluate(card) or ""), f"{text!r} on the page")
+
+    shows("tilt", "1.500\t°")
+    shows("tilt", NAME)
+    shows("air", "above range")
+    assert browser.evaluate("document.images.length") == 0
+    rig.mqtt.command("tilt", "filter", "-1")
+    shows("tilt", "refused filter")
+    wait_for(lambda: browser.evaluate("document.querySelectorAll('polyline').length"))
+
+    assert browser.evaluate("document.documentElement.scrollWidth") <= 360
+    background = "getComputedStyle(document.body).backgroundColor.match(/\\d+/g).map(Number)"
+    assert max(browser.evaluate(background)) < 50
+    hosts = "performance.getEntriesByType('resource').map(entry => new URL(entry.name).host)"
+    assert set(browser.evaluate(hosts)) == {f"127.0.0.1:{site.port}"}
+
+    assert "does not answer" not in browser.evaluate("document.body.innerText")
+    site.bridge.kill()
+    wait_for(lambda: "does not answer" in browser.evaluate("document.body.innerText"))
