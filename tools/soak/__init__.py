@@ -1,0 +1,1 @@
+"""The soak test: the real bridge under random faults and commands, held to its contract."""

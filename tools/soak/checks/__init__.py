@@ -1,0 +1,1 @@
+"""What is judged once a run has ended. No check imports the bridge's own code."""

@@ -1,0 +1,82 @@
+"""History is in order, has no gap, and holds every state."""
+
+import json
+from collections import defaultdict
+from typing import Any
+
+from tools.soak.clients import Message, time_of
+from tools.soak.stage import Stage
+
+KILL_MAY_COST = 1.0  # seconds
+
+
+def check(stage: Stage) -> None:
+    _check_canaries(stage)
+    kept = _check_order(stage)
+    seen = set()
+    for message in stage.recorder.read("state"):
+        state = message.parse()
+        entry = message.device, _fingerprint(state)
+        if entry in seen or message.at > stage.calm_at:  # later ones may still be in the outbox
+            continue
+        seen.add(entry)
+        if entry in kept:
+            stage.report.count("History", "states found in it")
+        elif _came_just_before_a_kill(stage, message, time_of(state)):
+            stage.report.count("History", "states lost in the second before a SIGKILL")
+        else:
+            evidence = f"{message.device}: {message.text}"
+            stage.report.violation("a state is missing from history", message.at, evidence)
+
+
+def _fingerprint(payload: dict[str, Any]) -> int:
+    state = {key: value for key, value in payload.items() if key not in ("epoch", "seq")}
+    return hash(json.dumps(state, sort_keys=True))
+
+
+def _check_canaries(stage: Stage) -> None:
+    acknowledged = stage.sender.acknowledged_canaries()
+    stage.report.count("History", "canaries through the broker", len(acknowledged))
+    if lost := sorted(acknowledged - stage.recorder.canaries):
+        rule = "the broker or the recorder lost messages, so gaps may not be the bridge's"
+        stage.report.violation(rule, stage.calm_at, f"canaries {lost}")
+
+
+def _check_order(stage: Stage) -> set[tuple[str, int]]:
+    """Return the device and fingerprint of each entry."""
+    report = stage.report
+    entries: defaultdict[str, dict[int, int]] = defaultdict(dict)
+    newest: dict[str, int] = {}
+    epochs: dict[str, str] = {}
+    for message in stage.recorder.read("history"):
+        device, payload = message.device, message.parse()
+        seq, epoch, fingerprint = payload["seq"], payload["epoch"], _fingerprint(payload)
+        if epochs.get(device, epoch) != epoch:
+            report.violation("the epoch changed", message.at, f"{device}: {epoch}")
+        epochs[device] = epoch
+        if seq in entries[device]:
+            report.count("History", "duplicates")
+            if entries[device][seq] != fingerprint:
+                report.violation("a seq has two payloads", message.at, f"{device}: {seq}")
+            continue
+        report.count("History", "entries")
+        if seq != newest.get(device, seq - 1) + 1:
+            evidence = f"{device}: {seq} after {newest[device]}"
+            report.violation("history has a gap or is out of order", message.at, evidence)
+        entries[device][seq] = fingerprint
+        newest[device] = max(seq, newest.get(device, seq))
+    return {(device, each) for device, by_seq in entries.items() for each in by_seq.values()}
+
+
+def _came_just_before_a_kill(stage: Stage, message: Message, measured_at: float) -> bool:
+    # A state's own time is that of its sample, so its arrival tells better when it was made,
+    # unless the broker held it up.
+    interval = stage.devices[message.device].keys["interval"]
+    made_by = message.at
+    if any(each.start <= message.at and measured_at <= each.end for each in stage.broker_outages):
+        made_by = min(made_by, measured_at + interval)
+    return any(
+        kill.start - KILL_MAY_COST <= made_by and measured_at <= kill.end
+        for kill in stage.bridge_outages
+        if kill.kind == "SIGKILL"
+    )

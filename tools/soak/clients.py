@@ -1,0 +1,122 @@
+"""Our two MQTT clients: one records what the bridge publishes, the other sends to it."""
+
+import json
+import threading
+import time
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from paho.mqtt import client as paho
+
+from tests.support.observer import BASE
+from tests.support.system import PATIENCE
+
+CANARY = "soak/canary"
+KINDS = ("availability", "state", "stream", "history", "result")
+KEEPALIVE = 600  # outlasts any stall, so that we never leave the broker by ourselves
+
+
+def _refuse_constant(name: str) -> None:
+    raise ValueError(f"{name} is not JSON")
+
+
+def time_of(payload: dict[str, Any]) -> float:
+    return datetime.fromisoformat(payload["time"]).timestamp()
+
+
+class Message(NamedTuple):
+    at: float
+    device: str
+    text: str
+
+    def parse(self) -> dict[str, Any]:
+        return json.loads(self.text, parse_constant=_refuse_constant)
+
+
+class Recorder:
+    """Keeps its session, and writes each message to a file for its kind of topic."""
+
+    def __init__(self, folder: Path, port: int) -> None:
+        self.latest: dict[tuple[str, str], Message] = {}  # by device and kind
+        self.results: list[Message] = []
+        self.canaries: set[int] = set()
+        self._paths = {kind: folder / f"{kind}.log" for kind in KINDS}
+        self._files = {kind: path.open("w", encoding="utf-8") for kind, path in self._paths.items()}
+        subscribed = threading.Event()
+        self._client = client = paho.Client(
+            paho.CallbackAPIVersion.VERSION2, client_id="soak-recorder", clean_session=False
+        )
+        client.reconnect_delay_set(1, 1)
+        client.on_subscribe = lambda *_: subscribed.set()
+        client.on_message = self._on_message
+        client.connect("127.0.0.1", port, KEEPALIVE)
+        # Only once: the session must hold them, and no retained message is then replayed.
+        topics = [CANARY, f"{BASE}/availability", *(f"{BASE}/+/{kind}" for kind in KINDS)]
+        client.subscribe([(topic, 1) for topic in topics])
+        client.loop_start()
+        if not subscribed.wait(PATIENCE):
+            raise TimeoutError("the broker did not answer our subscription")
+
+    def close(self) -> None:
+        self._client.disconnect()
+        self._client.loop_stop()
+        for file in self._files.values():
+            file.close()
+
+    def read(self, kind: str) -> Iterator[Message]:
+        with self._paths[kind].open(encoding="utf-8") as file:
+            for line in file:
+                at, device, text = line.rstrip("\n").split(" ", 2)
+                yield Message(float(at), device, text)
+
+    def _on_message(self, _client: paho.Client, _userdata: None, raw: paho.MQTTMessage) -> None:
+        if raw.topic == CANARY:
+            self.canaries.add(int(raw.payload))
+            return
+        *_, device, kind = raw.topic.split("/")
+        message = Message(time.time(), device, raw.payload.decode(errors="replace"))
+        self._files[kind].write(f"{message.at:.3f} {device} {message.text}\n")
+        self.latest[device, kind] = message
+        if kind == "result":
+            self.results.append(message)
+
+
+class Sender:
+    """Has a new client for each broker process, since paho would send a command a second time."""
+
+    def __init__(self, port: int) -> None:
+        self._port = port
+        self._client: paho.Client | None = None
+        self._canaries: list[paho.MQTTMessageInfo] = []
+
+    def connect(self) -> None:
+        client = paho.Client(paho.CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+        client.connect("127.0.0.1", self._port, KEEPALIVE)
+        client.loop_start()
+        self._client = client
+
+    def close(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            client.disconnect()
+            client.loop_stop()
+
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> bool:
+        """False if there is no broker to send to."""
+        if client := self._client:
+            client.publish(f"{BASE}/{topic}", payload, 1, retain)
+        return client is not None
+
+    def send_canary(self) -> None:
+        """A numbered message, to show that broker and recorder lose nothing themselves."""
+        if client := self._client:
+            self._canaries.append(client.publish(CANARY, len(self._canaries), 1))
+
+    def acknowledged_canaries(self) -> set[int]:
+        return {
+            number
+            for number, canary in enumerate(self._canaries)
+            if canary.rc == paho.MQTT_ERR_SUCCESS and canary.is_published()
+        }

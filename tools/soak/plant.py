@@ -1,0 +1,86 @@
+"""The instruments of a run, their lines and their configuration."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bridge.simulators import Acutrac, Fidas, Pa1200, Pss8, Pst20, Simulator, Wire
+from tests.support.system import free_port
+from tools.soak.truth import Truth
+
+POLLS_UNTIL_OFFLINE = 3
+# This inclinometer is never moved, so the others must always be refused its address.
+ANCHORED_ADDRESS = 3
+
+
+class Device:
+    def __init__(self, name: str, driver: str, simulator: Simulator, **keys: Any) -> None:
+        self.name = name
+        self.driver = driver
+        self.simulator = simulator
+        self.keys = {"interval": 1, "stream": True, "history": True, "commands": "all", **keys}
+        self.truth = Truth(simulator)
+
+    @property
+    def is_polled(self) -> bool:
+        return "poll" in self.keys
+
+
+@dataclass
+class Line:
+    name: str
+    devices: list[Device]
+    wire: Wire
+
+    @property
+    def driver(self) -> str:
+        return self.devices[0].driver
+
+    @property
+    def offline_after(self) -> float:
+        """The seconds of silence after which a device here must be offline."""
+        keys = self.devices[0].keys
+        if not self.devices[0].is_polled:
+            return keys["offline_after"]
+        return POLLS_UNTIL_OFFLINE * (keys["poll"] + keys["timeout"] * len(self.devices))
+
+
+def build_lines(folder: Path, seed: int) -> list[Line]:
+    def line(name: str, *devices: Device, **options: Any) -> Line:
+        options = options or {"link": folder / f"tty-{name}"}
+        return Line(name, list(devices), Wire(*(each.simulator for each in devices), **options))
+
+    def tilt(name: str, address: int, axes: int, **keys: Any) -> Device:
+        simulator = Pst20(address=address, axes=axes, seed=seed)
+        return Device(name, "pst20", simulator, address=address, poll=0.2, timeout=0.3, **keys)
+
+    air = Device("air", "pss8", Pss8(seed=seed), offline_after=2)
+    slow_air = Pss8(rate=20, seed=seed + 1)
+    air_mean = Device("air_mean", "pss8", slow_air, offline_after=2, aggregate="mean", echo=True)
+    echoing = line("air_mean", air_mean)
+    echoing.wire.echo = True
+    probe = Pa1200(seed=seed)
+    probe.vendor_writable = True
+    tank = Device("tank", "acutrac", Acutrac(pid96_period=2, seed=seed), offline_after=5)
+    dust = Device("dust", "fidas", Fidas(seed=seed), poll=0.5, timeout=1)
+    return [
+        line("air", air),
+        echoing,
+        line("probe", Device("probe", "pa1200", probe, poll=0.5, timeout=0.5)),
+        line("tank", tank),
+        line(
+            "tilts",
+            tilt("tilt_a", 1, axes=2),
+            tilt("tilt_b", 2, axes=2, aggregate="mean"),
+            tilt("tilt_c", ANCHORED_ADDRESS, axes=1),
+        ),
+        line("dust", dust, tcp_port=free_port()),
+    ]
+
+
+def configuration(lines: list[Line]) -> dict[str, dict[str, Any]]:
+    return {
+        device.name: {"driver": device.driver, "port": line.wire.port, **device.keys}
+        for line in lines
+        for device in line.devices
+    }

@@ -1,0 +1,143 @@
+"""The course of a run: settle, disturb, recover, stop."""
+
+import asyncio
+import contextlib
+import signal
+import time
+from collections.abc import Callable
+
+import psutil
+
+from tools.soak import faults
+from tools.soak.clients import time_of
+from tools.soak.commander import Commander
+from tools.soak.commands import Command, valid_commands
+from tools.soak.plant import Device
+from tools.soak.stage import Stage, Usage
+from tools.soak.truth import settings_of
+
+SHARE_WITH_RESTARTS = 0.3  # the rest is one process, whose memory and descriptors are judged
+RECOVER_WITHIN = 60
+CALM = 6  # zeroing needs 5 s of known airspeed
+UNUSED_ADDRESSES = 100  # no command has named one just above this
+
+
+async def soak(stage: Stage, seconds: float) -> None:
+    commander = Commander(stage)
+    async with asyncio.TaskGroup() as tasks:
+        watching = tasks.create_task(_watch(stage))
+        if await _all_online(stage, "a device never came online"):
+            stage.settled_at = time.time()
+            await asyncio.sleep(CALM)
+            await _disturb(stage, commander, seconds)
+            await _recover(stage, commander)
+        watching.cancel()
+    await faults.stop_bridge(stage, signal.SIGTERM)
+    await asyncio.sleep(1)  # for what is still on its way to the recorder
+
+
+async def _disturb(stage: Stage, commander: Commander, seconds: float) -> None:
+    now = time.time()
+    await asyncio.gather(
+        commander.run(now + seconds),
+        faults.disturb_bridge(stage, now + seconds * SHARE_WITH_RESTARTS),
+        faults.disturb_broker(stage, now + seconds),
+        *(faults.disturb_line(stage, line, now + seconds) for line in stage.lines),
+    )
+    stage.note("the faults have ended")
+
+
+async def _recover(stage: Stage, commander: Commander) -> None:
+    if await _all_online(stage, "a device did not return after the faults"):
+        await asyncio.sleep(CALM)
+        await _quiet(stage)
+        await asyncio.gather(*(_try_all(stage, commander, each) for each in stage.devices.values()))
+        await _all_online(stage, "a device went offline without a fault")
+    stage.calm_at = time.time()
+    await asyncio.sleep(CALM)
+    _compare_settings(stage)
+    await _wait(
+        lambda: all(_is_newer(stage, name, "history", stage.calm_at) for name in stage.devices)
+    )
+
+
+async def _watch(stage: Stage) -> None:
+    while True:
+        stage.sender.send_canary()
+        if stage.bridge.process.poll() is None:
+            with contextlib.suppress(psutil.Error):  # it is being stopped
+                process = psutil.Process(stage.bridge.process.pid)
+                resident = process.memory_info().rss / 1e6
+                stage.usage.append(Usage(time.time(), process.pid, resident, process.num_fds()))
+        await asyncio.sleep(0.25)
+
+
+async def _wait(condition: Callable[[], object]) -> bool:
+    deadline = time.monotonic() + RECOVER_WITHIN
+    while not (is_met := bool(condition())) and time.monotonic() < deadline:
+        await asyncio.sleep(0.1)
+    return is_met
+
+
+async def _quiet(stage: Stage) -> None:
+    """Wait until the commands that were left waiting have been worked off."""
+    await _wait(lambda: all(time.time() - last.at > CALM for last in stage.recorder.results[-1:]))
+
+
+def _is_newer(stage: Stage, device: str, kind: str, since: float) -> bool:
+    message = stage.recorder.latest.get((device, kind))
+    return message is not None and time_of(message.parse()) > since
+
+
+async def _all_online(stage: Stage, rule: str) -> bool:
+    since = time.time()
+
+    def is_online(name: str) -> bool:
+        message = stage.recorder.latest.get((name, "availability"))
+        return message is not None and message.text == "online"
+
+    def missing() -> list[str]:
+        return [
+            name
+            for name in stage.devices
+            if not (is_online("main") and is_online(name))
+            or not all(_is_newer(stage, name, kind, since) for kind in ("state", "stream"))
+        ]
+
+    if await _wait(lambda: not missing()):
+        return True
+    stage.report.violation(rule, time.time(), ", ".join(missing()))
+    return False
+
+
+async def _try_all(stage: Stage, commander: Commander, device: Device) -> None:
+    """Under faults any command may be refused or fail. Now each must work."""
+    for command in valid_commands(device, stage.random(f"last commands {device.name}")):
+        if command.name == "address":
+            unused = UNUSED_ADDRESSES + device.keys["address"]
+            command = Command(device.name, "address", unused, {"address": unused})
+        result = await _result_of(stage, commander, command)
+        if result.get("status") not in ("ok", "sent"):
+            rule = "a valid command did not work without faults"
+            stage.report.violation(rule, time.time(), f"{command}: {result}")
+
+
+async def _result_of(stage: Stage, commander: Commander, command: Command) -> dict[str, object]:
+    earlier = len(stage.recorder.results)
+    commander.send(command)
+
+    def found() -> dict[str, object]:
+        results = (message.parse() for message in stage.recorder.results[earlier:])
+        return next((result for result in results if result.get("id") == command.id), {})
+
+    await _wait(found)
+    return found()
+
+
+def _compare_settings(stage: Stage) -> None:
+    for name, device in stage.devices.items():
+        state = stage.recorder.latest[name, "state"].parse()
+        for key, value in settings_of(device.simulator).items():
+            if state.get(key, value) != value:
+                evidence = f"{name}: {key} is {value}, but the state says {state[key]}"
+                stage.report.violation("the last state has a wrong setting", time.time(), evidence)
