@@ -1,6 +1,7 @@
 """The running bridge: its parts, started and stopped in the right order."""
 
 import asyncio
+import os
 import resource
 from collections.abc import Coroutine, Iterable
 from contextlib import suppress
@@ -19,6 +20,7 @@ from bridge.support.waiting import holds_within, in_thread
 LEAVE_WITHIN = 1.5
 SAVE_WITHIN = 0.7
 ERASE_WITHIN = 4.0
+PORTS_WITHIN = 1.0
 DESCRIPTORS_PER_PORT = 6  # while it is being opened
 SPARE_DESCRIPTORS = 256
 
@@ -28,11 +30,8 @@ class App:
         self.settings = settings
         self.store = Store(settings.own_state_dir)
         self.devices, self._buses = assemble(settings.devices, self.store)
-        self._outbox = Outbox(settings.own_state_dir / "history.sqlite3", settings.history_limit)
-        # What is left in an outbox is delivered even if history has been switched off since.
-        has_history = self._outbox.exists() or any(device.history for device in settings.devices)
-        outbox = self._outbox if has_history else None
-        self.publisher = Publisher(settings, self.devices, self.store, outbox)
+        self._outbox = _outbox_if_needed(settings)
+        self.publisher = Publisher(settings, self.devices, self.store, self._outbox)
 
     def verdict(self) -> str:
         if self.publisher.is_connected:
@@ -59,12 +58,13 @@ class App:
         with suppress(TimeoutError):
             async with asyncio.timeout(SAVE_WITHIN):
                 await self.store.flush()
-                await in_thread(self._outbox.close)
+                if self._outbox:
+                    await in_thread(self._outbox.close)
         self.store.close()
 
     def _services(self) -> Iterable[Coroutine[None, None, None]]:
         yield self.store.run()
-        yield self.publisher.run()
+        yield self._publish()
         yield self.publisher.send_diagnostics()
         yield health.serve(self.settings, self.verdict)
         if self.publisher.history:
@@ -74,10 +74,23 @@ class App:
 
             yield serve(self.settings, self.devices, self.verdict)
 
+    async def _publish(self) -> None:
+        # So that `online` normally means that the bridge is listening to its instruments.
+        await holds_within(lambda: all(bus.was_tried for bus in self._buses), PORTS_WITHIN)
+        await self.publisher.run()
+
     async def _commit_history(self) -> None:
         if history := self.publisher.history:
             history.hurry()
             await holds_within(lambda: history.is_committed, SAVE_WITHIN)
+
+
+def _outbox_if_needed(settings: Settings) -> Outbox | None:
+    path = settings.own_state_dir / "history.sqlite3"
+    # What is left in an outbox is delivered even if history has been switched off since.
+    if os.path.exists(path) or any(device.history for device in settings.devices):
+        return Outbox(path, settings.history_limit)
+    return None
 
 
 def _allow_descriptors(count: int) -> None:

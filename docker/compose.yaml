@@ -64,7 +64,7 @@ services:
     environment: *password
     command:
       - demo
-      - --mqtt=mqtt://instrument2mqtt:${MQTT_PASSWORD}@mosquitto:1883
+      - --mqtt=mqtt://instrument2mqtt@mosquitto:1883
       - --http=:9121
     ports: ["${DEMO_LISTEN:-127.0.0.1:9121}:9121"]
     healthcheck: {disable: true}  # `health` needs a configuration file, and the demo has none

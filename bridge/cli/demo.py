@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import shlex
 import tempfile
 from argparse import Namespace
@@ -46,7 +47,7 @@ async def _run(args: Namespace, stop: asyncio.Event) -> None:
         settings = config.from_mapping(
             {
                 "bridge": {"id": "demo", "state_dir": state_dir},
-                "mqtt": {"url": args.mqtt or f"mqtt://127.0.0.1:{free_port()}"},
+                "mqtt": _broker_keys(args),
                 "http": {"listen": args.http or f"127.0.0.1:{free_port()}"},
                 "devices": devices,
             }
@@ -65,6 +66,15 @@ async def _run(args: Namespace, stop: asyncio.Event) -> None:
 
         async with running([viewer.follow(connection), display()]):
             await app.run(stop, erase=True)
+
+
+def _broker_keys(args: Namespace) -> dict[str, str]:
+    if not args.mqtt:
+        return {"url": f"mqtt://127.0.0.1:{free_port()}"}
+    # From the environment, a password shows in no process list and needs no escaping.
+    names_only_a_user = re.search(r"//[^:/@]+@", args.mqtt)
+    password = os.environ.get("MQTT_PASSWORD", "") if names_only_a_user else ""
+    return {"url": args.mqtt, **({"password": password} if password else {})}
 
 
 def _instructions(settings: Settings, topics: Topics) -> str:

@@ -20,7 +20,6 @@ QUIET_FOR = 1.2  # the slowest broadcast comes each second
 QUIET_RATES = 3
 RECOGNISE_FOR = 2.5  # two whole cycles of it
 SWEEP_TIMEOUT = 0.06
-SWEEP_TIMEOUT_ON_NETWORK = 0.15
 LOOK_BACK = 8  # addresses whose reply may be the one that came late
 MAX_RECORDING = 1024 * 1024
 
@@ -119,14 +118,13 @@ class Survey:
 
     async def _try(self, stage: Stage) -> list[Json]:
         is_sweep = len(stage.addresses) > 1
-        timeout = stage.driver.timeout
-        if is_sweep:
-            timeout = SWEEP_TIMEOUT_ON_NETWORK if "://" in self._bus.address else SWEEP_TIMEOUT
         await self._bus.set_baud(stage.baud)
         found = []
         unanswered: deque[int | None] = deque(maxlen=LOOK_BACK)
         what = f"asking for {stage.driver.name}{self._at(stage.baud)}"
         for address in self._progress(what + (", all addresses" * is_sweep), stage.addresses):
+            # The last one waits in full, so that any late reply is still noticed.
+            timeout = stage.driver.timeout if address == stage.addresses[-1] else SWEEP_TIMEOUT
             answer, was_disturbed = await self._probe(stage.driver, address, timeout)
             if answer:
                 found.append(answer)

@@ -31,6 +31,7 @@ SHARE_GAP_FROM = 0.15  # period; from here the gap is long and the next one far
 ZEROED_WITHIN = 3.0  # two cycles at the slowest rate, and a write to flash
 STATUS_OFF_AFTER = 3  # cycles; fewer without a status label may be damage
 AIR_DENSITY = 1.225  # kg/m³ at sea level, which defines calibrated airspeed
+UNBOUNDED = (Quality.ABOVE_RANGE, Quality.INVALID_HIGH)
 UNCONFIRMABLE = Outcome(Status.SENT, "the status label is switched off, so nothing confirms it")
 
 
@@ -41,7 +42,7 @@ def airspeed(sample: Sample) -> float | None:
         if key not in sample.values:
             continue
         value = sample.values[key]
-        if sample.quality.get(key) in (Quality.ABOVE_RANGE, Quality.INVALID_HIGH):
+        if sample.quality.get(key) in UNBOUNDED:
             return math.inf
         if isinstance(value, float):
             is_speed = key == "calibrated_airspeed"

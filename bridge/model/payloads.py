@@ -10,13 +10,13 @@ from bridge.model.readings import Json, Sample, Value
 
 
 @lru_cache(maxsize=4)
-def _whole_seconds(seconds: int) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(seconds))
+def _whole_seconds(seconds: int) -> bytes:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(seconds)).encode()
 
 
 def timestamp(unix_time: float) -> str:
     seconds, milliseconds = divmod(int(unix_time * 1000), 1000)
-    return f"{_whole_seconds(seconds)}.{milliseconds:03}Z"
+    return f"{_whole_seconds(seconds).decode()}.{milliseconds:03}Z"
 
 
 def tidy(values: Mapping[str, Value]) -> Json:
@@ -34,8 +34,33 @@ def sample_fields(sample: Sample) -> Json:
     return fields
 
 
-def stream_payload(sample: Sample, arrived: float) -> bytes:
-    return orjson.dumps({"time": timestamp(arrived), **sample_fields(sample)})
+class StreamEncoder:
+    """For one device, whose readings each keep their type unless they are null."""
+
+    def __init__(self) -> None:
+        self._keys: tuple[str, ...] = ()
+        self._template = b""
+
+    def encode(self, sample: Sample, arrived: float) -> bytes:
+        """Where all are good numbers, one formatting step both rounds and writes them."""
+        values = sample.values
+        if not sample.quality:
+            if tuple(values) != self._keys:
+                self._keys, self._template = tuple(values), _template(values)
+            seconds, milliseconds = divmod(int(arrived * 1000), 1000)
+            try:
+                return self._template % (_whole_seconds(seconds), milliseconds, *values.values())
+            except TypeError:  # there is no template, or a null where it has a number
+                pass
+        return orjson.dumps({"time": timestamp(arrived), **sample_fields(sample)})
+
+
+def _template(values: Mapping[str, Value]) -> bytes:
+    formats: dict[type, str] = {float: "%.7g", int: "%d"}
+    if not all(type(value) in formats for value in values.values()):
+        return b""
+    fields = "".join(f',"{key}":{formats[type(value)]}' for key, value in values.items())
+    return f'{{"time":"%s.%03dZ"{fields}}}'.encode()
 
 
 def displayed(value: Value, precision: int | None = None) -> str:

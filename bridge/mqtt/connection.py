@@ -9,8 +9,8 @@ import errno
 import socket
 import ssl
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self, cast
 
@@ -59,7 +59,7 @@ class Connection:
         client.on_disconnect = self._noting(self._on_disconnect)
         client.on_subscribe = self._noting(self._on_subscribe)
         client.on_message = self._noting(self._on_publication)
-        client.on_socket_register_write = lambda *_: self._flush_soon()
+        client.on_socket_register_write = self._on_unsent
         self._on_acknowledgement = self._noting(self._answer)
         self._loop.add_reader(self._tcp, self._read)
         self._flush()
@@ -167,13 +167,18 @@ class Connection:
             if hasattr(self._socket, "pending") and self._socket.pending():
                 self._loop.call_soon(self._read)
 
-    def _flush_soon(self) -> None:
+    def _on_unsent(self, _client: object, _userdata: object, _socket: object) -> None:
         self._loop.call_soon(self._flush)
 
     def _flush(self) -> None:
-        if not self.is_open:
+        if self._cause:
             return
-        with self._corked():
+        if TCP_CORK and self._unsent + len(self._unanswered) > 1:
+            # paho sends each message by itself; this makes them share packets and wake-ups.
+            self._tcp.setsockopt(socket.IPPROTO_TCP, TCP_CORK, 1)
+            self._client.loop_write()
+            self._tcp.setsockopt(socket.IPPROTO_TCP, TCP_CORK, 0)
+        else:
             self._client.loop_write()
         is_blocked = self._client.want_write()
         if is_blocked and not self._is_blocked:
@@ -185,16 +190,6 @@ class Connection:
             self._unsent = 0
         if self._notes:
             self._loop.call_soon(self._act_on_notes)
-
-    @contextmanager
-    def _corked(self) -> Iterator[None]:
-        """paho sends each message by itself; this makes them share packets and wake-ups."""
-        if TCP_CORK is None or self._unsent + len(self._unanswered) < 2:
-            yield
-            return
-        self._tcp.setsockopt(socket.IPPROTO_TCP, TCP_CORK, 1)
-        yield
-        self._tcp.setsockopt(socket.IPPROTO_TCP, TCP_CORK, 0)
 
     def _on_connect(self, _flags: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:

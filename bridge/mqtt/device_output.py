@@ -6,7 +6,7 @@ import orjson
 
 from bridge.device.device import Device
 from bridge.device.reporter import Output
-from bridge.model.payloads import stream_payload
+from bridge.model.payloads import StreamEncoder
 from bridge.model.readings import Json, Sample
 from bridge.mqtt.announcements import Announcements
 from bridge.mqtt.connection import Connection
@@ -33,11 +33,13 @@ class DeviceOutput(Output):
         self._discovery = discovery
         self._history = history
         self._stream_topic = self._topic("stream")
+        self._encoder = StreamEncoder()
         self._state: bytes | None = None
+        self._is_state_held = False  # for the next connection
 
     def send_everything(self) -> None:
         self.described()
-        before = self._state
+        before, self._is_state_held = self._state, False
         self.device.guarded(self.device.reporter.refresh)
         if self._state is not None and self._state is before:
             self._outgoing.retain(self._topic("state"), self._state)
@@ -65,14 +67,13 @@ class DeviceOutput(Output):
         self._state, topic = orjson.dumps(state), self._topic("state")
         if self._history:
             self._history.add(self.device.settings.id, self._state)
-        replaces_another = self._outgoing.is_waiting(topic)
-        if not self._outgoing.retain(topic, self._state) or replaces_another:
+        if self._is_state_held or self._outgoing.is_waiting(topic):
             self.device.counters.dropped["state"] += 1
+        self._is_state_held = not self._outgoing.retain(topic, self._state)
 
     def stream(self, sample: Sample, arrived: float) -> None:
-        connection = self.connection
-        if not (
-            connection and connection.offer(self._stream_topic, stream_payload(sample, arrived))
+        if self.connection is None or not self.connection.offer(
+            self._stream_topic, self._encoder.encode(sample, arrived)
         ):
             self.device.counters.dropped["stream"] += 1
 

@@ -64,6 +64,10 @@ class Bus:
         self._batch_period = 0.0
         self._next_batch: asyncio.TimerHandle | None = None
 
+    @property
+    def was_tried(self) -> bool:
+        return self.opened_at > -math.inf or self._trouble.cause is not None
+
     async def run(self) -> None:
         while True:
             async for attempt in backing_off(PortError, FIRST_RETRY, LONGEST_RETRY):
@@ -132,7 +136,8 @@ class Bus:
         self._batch_period = min((member.batch_period for member in self.members), default=0)
         self._lost.clear()
         self.opened.set()
-        asyncio.get_running_loop().add_reader(port.descriptor, self._on_readable)
+        on_readable = self._on_readable if self._batch_period else self._read
+        asyncio.get_running_loop().add_reader(port.descriptor, on_readable)
         self.log.debug("opened at %s", self.line)
         for member in self.members:
             member.port_opened(again=again)

@@ -1,6 +1,5 @@
 """`history.sqlite3`: states that the broker has not yet acknowledged. Every call blocks."""
 
-import os
 import sqlite3
 import threading
 import uuid
@@ -14,7 +13,7 @@ from bridge.model.errors import StoreError
 from bridge.store.files import NewerFormatError, set_aside
 
 FORMAT = 1
-EMPTY_PAGES = 7  # what the tables below take with no entry
+EMPTY_PAGES = 6  # what the tables below take with no entry
 SCHEMA = """
     PRAGMA auto_vacuum = FULL;
     BEGIN;
@@ -53,9 +52,6 @@ class Outbox:
         self._database: sqlite3.Connection | None = None
         self._epoch = b""
         self._one_call = threading.RLock()
-
-    def exists(self) -> bool:
-        return os.path.exists(self.path)  # unlike Path.exists, it never raises
 
     def commit(
         self, states: Sequence[tuple[str, bytes]], lost: Mapping[str, int], acknowledged: int

@@ -150,7 +150,10 @@ def _counters(device: Device[Any]) -> Markup:
         **({f"rejected ({why})": n for why, n in counters.rejected.items()} or {"rejected": 0}),
         **{f"dropped ({what})": n for what, n in counters.dropped.items()},
     }
-    return _tag("p", " · ".join(f"{n:,} {name}" for name, n in counts.items()), class_="faint")
+    parts = (
+        f"{count:,} {name}".replace(" ", "\N{NO-BREAK SPACE}") for name, count in counts.items()
+    )
+    return _tag("p", " · ".join(parts), class_="faint")
 
 
 def _last_result(device: Device[Any]) -> str:
@@ -162,5 +165,9 @@ def _last_result(device: Device[Any]) -> str:
         "p",
         _badge(result["status"], mood),
         f" {result['command']} {result.get('value', '')} ",
-        _tag("span", f"{result.get('message', '')} {_clock(result['time'])}", class_="faint"),
+        _tag(
+            "span",
+            " · ".join(filter(None, [result.get("message"), _clock(result["time"])])),
+            class_="faint",
+        ),
     )

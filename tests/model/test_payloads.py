@@ -1,4 +1,9 @@
-from bridge.model.payloads import sample_fields, tidy, timestamp
+import json
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bridge.model.payloads import StreamEncoder, sample_fields, tidy, timestamp
 from bridge.model.readings import Quality, Sample
 
 
@@ -21,3 +26,26 @@ def test_a_sample_has_quality_only_when_needed_and_no_conditions():
         "a": None,
         "quality": {"a": "invalid"},
     }
+
+
+FINITE = st.floats(allow_nan=False, allow_infinity=False, min_value=-1e300, max_value=1e300)
+VALUES = st.fixed_dictionaries(
+    {"a": FINITE | st.none()},
+    optional={
+        "b": FINITE,
+        "status": st.integers(0, 2**40),
+        "flag": st.booleans(),
+        "mode": st.text(),
+    },
+)
+SAMPLES = st.builds(Sample, VALUES, st.sampled_from([{}, {}, {"a": Quality.SUSPECT}]))
+
+
+@settings(derandomize=True, database=None, max_examples=300)
+@given(st.lists(SAMPLES, max_size=6), st.floats(0, 4e9))
+def test_the_streams_templates_agree_with_the_general_way(samples, arrived):
+    encoder = StreamEncoder()
+    for sample in samples:
+        decoded = json.loads(encoder.encode(sample, arrived), parse_int=float)
+        assert decoded == {"time": timestamp(arrived), **sample_fields(sample)}
+        assert decoded.get("flag") is sample.values.get("flag")

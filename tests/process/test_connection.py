@@ -8,6 +8,7 @@ import pytest
 import trustme
 
 from bridge.simulators import Pss8, Pst20
+from tests.support.rig import cli
 from tests.support.system import free_port, need_program
 
 pytestmark = pytest.mark.mosquitto
@@ -115,6 +116,16 @@ def test_a_missing_client_certificate_is_suggested(rig, tls):
 
 def test_a_tls_port_without_tls_is_suggested(rig, tls):
     failing(rig, url=f"mqtt://127.0.0.1:{rig.broker.add_listener(*tls)}").wait_log("needs TLS")
+
+
+def test_the_demo_takes_its_password_from_the_environment(rig, guarded_port):
+    rig.mqtt.sync()
+    arguments = "demo", "--duration", 0.1, "--mqtt", f"mqtt://me@127.0.0.1:{guarded_port}"
+    assert "refused the login" in cli(*arguments).stderr
+    result = cli(*arguments, env=os.environ | {"MQTT_PASSWORD": PASSWORD})
+
+    assert result.returncode == 0
+    assert PASSWORD not in result.stdout + result.stderr
 
 
 @pytest.mark.parametrize("is_right", [True, False])
