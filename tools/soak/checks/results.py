@@ -21,6 +21,7 @@ from tools.soak.stage import Outage, Stage
 IN_TRANSIT = 1.0  # seconds between us and the bridge, either way
 LONGEST_COMMAND = 30  # 15 s of waiting, and the slowest command
 LISTENS_AGAIN_WITHIN = 30
+LOGGED_AHEAD = 0.25  # an unknown device's line is written before its result is made
 STATUSES = ("ok", "sent", "refused", "failed")
 LOGGED = re.compile(
     rf"^(?P<time>\S+ \S+) INFO (?:(?P<device>\S+): command (?P<name>\w+).*?: "
@@ -193,7 +194,8 @@ def _check_against_log(stage: Stage, results: list[Result], forgotten: list[Span
         times = lines[result.device, name, result.status]
         # A duplicate may bear the time of the first result.
         latest = result.arrivals[0] if result.payload.get("duplicate") else result.at + IN_TRANSIT
-        fitting = [at for at in times if result.at - 0.002 <= at <= latest + 0.002]
+        earliest = result.at - (0.002 if name else LOGGED_AHEAD)
+        fitting = [at for at in times if earliest <= at <= latest + 0.002]
         if fitting:
             times.remove(fitting[0])
         return bool(fitting)

@@ -11,6 +11,8 @@ from tools.soak.stage import Stage
 SLACK = 1.5  # seconds that a busy machine may hold up bytes or a message
 ROUNDING = 0.002  # times are published in milliseconds
 RECORDER_RETURNS_WITHIN = 2
+STATE_FOLLOWS_WITHIN = 1
+LONGEST_HOLD = 15  # seconds for which commands may keep a device from being polled
 ENVELOPE = {"time", "quality", "min", "max", "samples", "epoch", "seq"}
 # The bridge remembers these rather than reads them, so they may be of any age.
 REMEMBERED = {"address", "bandwidth", "filter", "offset_x", "offset_y", "baud", "error_detection"}
@@ -18,6 +20,7 @@ REMEMBERED = {"address", "bandwidth", "filter", "offset_x", "offset_y", "baud", 
 
 def check(stage: Stage) -> None:
     offline_after = {each.name: line.offline_after for line in stage.lines for each in line.devices}
+    commands = _command_times(stage)
     for kind in ("stream", "state", "history"):
         unheard = set(stage.devices)
         for message in stage.recorder.read(kind):
@@ -27,7 +30,7 @@ def check(stage: Stage) -> None:
                 stage.report.count("Values", f"in {kind}", checked)
                 unheard.discard(device.name)
                 if kind == "state":
-                    _check_delay(stage, message, time_of(payload), longest)
+                    _check_delay(stage, message, time_of(payload), longest, commands[device.name])
         for name in unheard:
             stage.report.violation("a device published no value", stage.calm_at, f"{name}/{kind}")
 
@@ -80,8 +83,24 @@ def _diagnose(
     return "a value was not sent"
 
 
-def _check_delay(stage: Stage, message: Message, measured_at: float, longest: float) -> None:
+def _command_times(stage: Stage) -> dict[str, list[float]]:
+    """When each device finished a command that had used its line."""
+    times: dict[str, list[float]] = {name: [] for name in stage.devices}
+    for message in stage.recorder.read("result"):
+        if (result := message.parse())["status"] != "refused":
+            times[message.device].append(time_of(result))
+    return times
+
+
+def _check_delay(
+    stage: Stage, message: Message, measured_at: float, longest: float, commands: list[float]
+) -> None:
     deadline = measured_at + longest + SLACK
+    # No poll goes unanswered while a command holds the line, and a state must follow the command.
+    if stage.devices[message.device].is_polled:
+        latest = min(message.at, deadline + LONGEST_HOLD)
+        finished = max((at for at in commands if measured_at < at <= latest), default=-math.inf)
+        deadline = max(deadline, finished + STATE_FOLLOWS_WITHIN)
     for outage in stage.broker_outages:
         # A stopped broker keeps what it had taken, and a stalled one's socket goes on taking.
         takes_until = outage.end if outage.kind == "stall" else outage.start + SLACK
