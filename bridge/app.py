@@ -20,7 +20,7 @@ from bridge.support.waiting import holds_within, in_thread
 LEAVE_WITHIN = 1.5
 SAVE_WITHIN = 0.7
 ERASE_WITHIN = 4.0
-PORTS_WITHIN = 1.0
+START_STEP_WITHIN = 1.0
 DESCRIPTORS_PER_PORT = 6  # while it is being opened
 SPARE_DESCRIPTORS = 256
 
@@ -45,10 +45,14 @@ class App:
         _allow_descriptors(DESCRIPTORS_PER_PORT * len(self._buses) + SPARE_DESCRIPTORS)
         async with running(self._services()):
             async with running(bus.run() for bus in self._buses):
+                # So that the first poll's sample normally has a connection to be streamed on.
+                await holds_within(lambda: self.publisher.was_tried, START_STEP_WITHIN)
                 async with running(device.run() for device in self.devices):
                     await stop.wait()
                     log.info("stopping")
-                await asyncio.gather(*(device.desk.stop() for device in self.devices))
+                    for device in self.devices:
+                        device.desk.close()
+                await asyncio.gather(*(device.desk.finish() for device in self.devices))
             for device in self.devices:
                 device.reporter.go_offline()
             await self.publisher.leave(LEAVE_WITHIN)
@@ -72,11 +76,11 @@ class App:
         if self.settings.http:
             from bridge.web.routes import serve
 
-            yield serve(self.settings, self.devices, self.verdict)
+            yield serve(self.settings, self.devices, self.publisher.strangers, self.verdict)
 
     async def _publish(self) -> None:
         # So that `online` normally means that the bridge is listening to its instruments.
-        await holds_within(lambda: all(bus.was_tried for bus in self._buses), PORTS_WITHIN)
+        await holds_within(lambda: all(bus.was_tried for bus in self._buses), START_STEP_WITHIN)
         await self.publisher.run()
 
     async def _commit_history(self) -> None:

@@ -250,12 +250,12 @@ def test_the_compose_broker_wants_the_password_and_takes_a_large_message(compose
 def test_the_demo_profile_runs_and_logs_no_password(rig, compose_broker):
     http = free_port()
     arguments = [
-        argument.replace("${MQTT_PASSWORD}", PASSWORD)
-        .replace("mosquitto:1883", f"127.0.0.1:{compose_broker}")
-        .replace(":9121", f"127.0.0.1:{http}")
+        argument.replace("mosquitto:1883", f"127.0.0.1:{compose_broker}").replace(
+            ":9121", f"127.0.0.1:{http}"
+        )
         for argument in SERVICES["demo"]["command"]
     ]
-    demo, log = spawn(rig, [*COMMAND, *arguments])
+    demo, log = spawn(rig, [*COMMAND, *arguments], env=os.environ | {"MQTT_PASSWORD": PASSWORD})
     state = read(compose_broker, "instrument2mqtt", "instrument2mqtt/demo/airdata/state")
     assert "static_pressure" in state
     wait_for(lambda: is_listening(http), "the status page")

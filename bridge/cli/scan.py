@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.progress import track
 
 from bridge import config
+from bridge.cli.survey import Survey
 from bridge.config.settings import DeviceSettings
-from bridge.device.survey import Survey
 from bridge.drivers import DRIVERS
 from bridge.model.errors import BridgeError, PortError
 from bridge.model.readings import Json

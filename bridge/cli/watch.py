@@ -38,6 +38,8 @@ def watch(args: Namespace) -> int:
         with _recording(args.record, bus, stop):
             async with running([bus.run(), device.run()]):
                 await show(lambda: _view(device), stop, args.duration)
+        if not device.counters.frames:
+            raise BridgeError("No sample was decoded.")
 
     run_until_signal(follow)
     return 0

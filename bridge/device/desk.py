@@ -78,8 +78,11 @@ class Desk:
         else:
             self._start(run())
 
-    async def stop(self) -> None:
+    def close(self) -> None:
+        """From now on nothing more is sent, not even what is waiting."""
         self._is_stopping = True
+
+    async def finish(self) -> None:
         for grace in (GRACE_AT_STOP, GRACE_AT_STOP / 4, GRACE_AT_STOP / 4):
             if self._tasks:
                 await asyncio.wait(self._tasks, timeout=grace)
@@ -170,6 +173,8 @@ class Desk:
         finally:
             if outcome.status is Status.FAILED and device.link.transmissions == transmissions:
                 outcome = Outcome(Status.REFUSED, outcome.message)
+            if outcome.status is Status.FAILED:
+                device.bus.withdraw_unsent()
             result = result_of(command.key, request, outcome, value)
             if outcome.status is not Status.REFUSED:
                 device.command_was_sent()

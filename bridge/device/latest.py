@@ -22,6 +22,8 @@ class Latest:
         self._lifetime = lifetime
         self._table: dict[str, tuple[Value, Quality | None, float]] = {}
         self._raised: dict[str, int] = {}
+        self._shown: dict[str, int] = {}  # the faults in the previous state
+        self._missed: dict[str, int] = {}  # those in states that never left
         self._newest = _NO_SAMPLE
         self._newest_tick = 0.0
 
@@ -62,19 +64,26 @@ class Latest:
                 view.quality[key] = quality
         return view
 
+    @property
+    def holds_faults(self) -> bool:
+        return bool(self._raised)
+
     def mark_shown(self) -> None:
         self._enter_newest()
         self._newest = _NO_SAMPLE
-        self._raised.clear()
+        self._shown, self._raised = self._raised, {}
+
+    def miss_shown_faults(self) -> None:
+        _merge(self._missed, self._shown)
+
+    def raise_missed_faults(self) -> None:
+        _merge(self._raised, self._missed)
+        self._missed = {}
 
     def expire(self) -> None:
         self.mark_shown()
+        self._shown, self._missed = {}, {}
         self._table = dict.fromkeys(self._table, (None, None, float("-inf")))
-
-    @property
-    def holds_a_past_fault(self) -> bool:
-        self._enter_newest()
-        return any(bits & ~int(self._table[key][0] or 0) for key, bits in self._raised.items())
 
     def _enter_newest(self) -> None:
         sample = self._newest
@@ -87,5 +96,9 @@ class Latest:
             reading = self._catalog.readings.get(key)
             if reading and isinstance(value, int):
                 bits = value & (1 if reading.kind is Kind.FAULT else reading.fault_bits)
-                if bits:
-                    self._raised[key] = self._raised.get(key, 0) | bits
+                _merge(self._raised, {key: bits} if bits else {})
+
+
+def _merge(held: dict[str, int], faults: dict[str, int]) -> None:
+    for key, bits in faults.items():
+        held[key] = held.get(key, 0) | bits

@@ -21,6 +21,7 @@ class _Sums:
     east: float = 0
     lowest: float = math.inf
     highest: float = -math.inf
+    doubt: Quality | None = None
 
     def add(self, column: list[float], kind: Kind) -> None:
         self.count += len(column)
@@ -45,7 +46,7 @@ class Mean:
         self._catalog = catalog
         self._batch: list[Mapping[str, Any]] = []
         self._sums: dict[str, _Sums] = {}
-        self._flagged: dict[str, Quality] = {}
+        self._modes: Json = {}
         self._count = 0
         # A reading that has not come again keeps the summary that it had.
         self._shown: dict[str, _Sums] = {}
@@ -53,28 +54,35 @@ class Mean:
 
     def add(self, sample: Sample) -> None:
         self._batch.append(sample.values)
-        if sample.quality:
-            self._flagged |= {key: why for key, why in sample.quality.items() if why.keeps_value}
+        for key, quality in sample.quality.items():
+            if quality.keeps_value and key in self._catalog.readings:
+                self._sums.setdefault(key, _Sums()).doubt = quality
         if len(self._batch) == BATCH:
             self._sum_batch()
 
     def close(self, view: View) -> Json:
         """Put the means into `view`, and return what else the state gains."""
         self._sum_batch()
+        readings = self._catalog.readings
+        modes = {key: view.values[key] for key, reading in readings.items() if reading.options}
+        # What a new mode does not measure has no mean either.
+        void = view.expired | {
+            k for k, v in view.values.items() if v is None and modes != self._modes
+        }
         current = {k: sums for k, sums in self._shown.items() if view.values[k] is not None}
-        self._shown = {k: s for k, s in (current | self._sums).items() if k not in view.expired}
+        self._shown = {k: s for k, s in (current | self._sums).items() if s.count and k not in void}
         self._shown_count = self._count or (self._shown_count if self._shown else 0)
         for key, sums in self._shown.items():
             was_null = view.values[key] is None
-            view.values[key] = sums.mean(self._catalog.readings[key].kind)
+            view.values[key] = sums.mean(readings[key].kind)
             if view.values[key] is None:
                 view.quality[key] = Quality.INVALID
             elif was_null:
                 view.quality[key] = Quality.SUSPECT
-            elif key in self._flagged:
-                view.quality.setdefault(key, self._flagged[key])
-        self._sums, self._flagged, self._count = {}, {}, 0
-        ranged = [k for k, r in self._catalog.readings.items() if r.kind is Kind.MEASUREMENT]
+            elif sums.doubt:
+                view.quality.setdefault(key, sums.doubt)
+        self._sums, self._count, self._modes = {}, 0, modes
+        ranged = [k for k, r in readings.items() if r.kind is Kind.MEASUREMENT]
         shown = self._shown
         return {
             "min": tidy({key: shown[key].lowest if key in shown else None for key in ranged}),
@@ -83,7 +91,7 @@ class Mean:
         }
 
     def clear(self) -> None:
-        self._batch, self._sums, self._flagged, self._shown, self._count = [], {}, {}, {}, 0
+        self._batch, self._sums, self._shown, self._count = [], {}, {}, 0
 
     def _sum_batch(self) -> None:
         batch, self._batch = self._batch, []

@@ -84,7 +84,7 @@ class PolledDevice(Device[Polled]):
         except BridgeError as error:
             self._misses += 1
             self.log.debug("poll failed: %s", error)
-            if self._misses >= MISSES_TO_OFFLINE and self.bus.opened.is_set():
+            if self._misses >= MISSES_TO_OFFLINE:
                 self._give_up(error)
         else:
             if is_regular and self._polls_set_the_pace:
@@ -100,15 +100,16 @@ class PolledDevice(Device[Polled]):
         super()._take(sample)
 
     def _next_due(self, due: float, began: float) -> float:
-        now = time.monotonic()
-        if self.online:
-            if began >= due - SHORTEST_RETRY:
-                due += self.settings.poll
-                # After a hold-up the rhythm begins anew, rather than catching up in a burst.
-                due = due if due > began else began + self.settings.poll
-            return max(due, now + SHORTEST_RETRY) if self._misses else due
-        due = max(began + min(self.settings.poll, LONGEST_RETRY), now + SHORTEST_RETRY)
-        neighbours = self._neighbours()
+        now, neighbours = time.monotonic(), self._neighbours()
+        if not self.online:
+            due = began + min(self.settings.poll, LONGEST_RETRY)
+        elif began >= due - SHORTEST_RETRY:
+            due += self.settings.poll
+            # After a hold-up the rhythm begins anew, rather than catching up in a burst.
+            due = due if due > began else began + self.settings.poll
+        if self._misses:
+            # If each late reply answered the next poll, a slow device would hog the bus for ever.
+            due = max(due, now + (self.settings.timeout if neighbours else SHORTEST_RETRY))
         if self.reporter.online is False and any(other.online for other in neighbours):
             dead = 1 + sum(not other.online for other in neighbours)
             held_the_bus = max(now, self.bus.late_reply_until) - began

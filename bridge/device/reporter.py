@@ -84,13 +84,23 @@ class Reporter:
             self.cadence.request_extra()
 
     def refresh(self) -> None:
-        if self.online and self._latest.has_news:
+        """For a broker that is back: the newest values, and any alarm that it has missed."""
+        self._latest.raise_missed_faults()
+        if self.online and (self._latest.has_news or self._latest.holds_faults):
             self._publish()
+
+    def previous_state_was_dropped(self) -> None:
+        self._latest.miss_shown_faults()
+
+    def state_has_arrived(self) -> None:
+        self._latest.raise_missed_faults()
+        if self._latest.holds_faults:
+            self.review()
 
     def go_offline(self) -> None:
         if self.online is False:
             return
-        if self.online and self._latest.holds_a_past_fault:
+        if self.online and self._latest.holds_faults and self._gist(self._view()) != self._shown:
             self._publish()
         self.online = False
         self.cadence.stop()
@@ -128,9 +138,12 @@ class Reporter:
         view = self._view()
         self._source.refresh_description()
         self._shown = self._gist(view)
+        nulls = [key for key, value in view.values.items() if value is None]
+        self._emit(view, self._arrived)
         self._latest.mark_shown()
         self.cadence.cancel_extra()
-        self._emit(view, self._arrived)
+        if any(view.values[key] is not None for key in nulls):
+            self.cadence.request_extra()  # a mean stood in for a null, which must still be told
         if not self.online:
             self.online = True
             self._source.output.availability(True)

@@ -143,6 +143,11 @@ class Analyser(Polled):
             first, reply = reply, await self._ask()
             if _sender(first) != _sender(reply):
                 raise NoReplyError("two replies in a row came from different analysers")
+            if _sender(reply) in self._other_senders():
+                self.log.warning(
+                    "another analyser on this bus has the same channels and serial field, so a "
+                    "very late reply could be taken for the other's; keep `timeout` generous"
+                )
         self.last_reply = reply
         return reply
 
@@ -151,10 +156,12 @@ class Analyser(Polled):
         decoder = TelegramDecoder(self.link.counters.rejected)
         return await self.link.request(telegram(f"DA{address}"), decoder, self._may_be_ours)
 
+    def _other_senders(self) -> list[list[tuple[int, str]]]:
+        return [_sender(o.last_reply) for o in self.context.neighbours() if isinstance(o, Analyser)]
+
     def _may_be_ours(self, reply: Reply) -> bool:
-        others = (o.last_reply for o in self.context.neighbours() if isinstance(o, Analyser))
         sender = _sender(reply)
-        is_known_other = bool(self.last_reply) and sender in map(_sender, others)
+        is_known_other = bool(self.last_reply) and sender in self._other_senders()
         return bool(reply) and (sender == _sender(self.last_reply) or not is_known_other)
 
 

@@ -173,9 +173,14 @@ class Pa1200(Polled):
                 await self._walk()
             if self.memory.get("unprotected"):
                 await self._protect()
-            # STATUS comes last, so that it judges the readings just taken.
-            roles = [role for role in (*MEASURED, "status") if role in self._registers]
-            return sample_of({role: await self._refresh(role) for role in roles})
+            first, *others = (role for role in MEASURED if role in self._registers)
+            poll = {first: await self._refresh(first)}
+            for role in others:
+                with suppress(NoReplyError):  # the probe is there, and this reading will expire
+                    poll[role] = await self._refresh(role)
+            if "status" in self._registers:  # last, so that it judges the readings just taken
+                poll["status"] = await self._refresh("status")
+            return sample_of(poll)
         except BridgeError:
             self._walked = False  # what answers next may be another probe
             raise
@@ -209,7 +214,10 @@ class Pa1200(Polled):
         for _ in range(tries - 1):
             with suppress(NoReplyError):
                 return await self._exchange(f"R{number}", number)
-        return await self._exchange(f"R{number}", number)
+        try:
+            return await self._exchange(f"R{number}", number)
+        except NoReplyError as silence:
+            raise NoReplyError(f"{silence} to a read of register {number}") from None
 
     async def _refresh(self, role: str, tries: int = 1) -> Register:
         register = await self._read(self._registers[role].number, tries)

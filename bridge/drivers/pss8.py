@@ -202,25 +202,37 @@ class Pss8(Broadcasting):
                 self._decoder.expect_echo(frame)
 
     async def _await_gap(self, timeout: float) -> None:
-        deadline = time.monotonic() + timeout
-        while (remaining := deadline - time.monotonic()) > 0:
-            cycles = self._cycles
-            if not await self.link.heard(remaining):
-                break
-            if self._has_status:
-                if self._cycles > cycles and self._decoder.between_cycles:
-                    return
-            # Silence after our own echo or a stray byte may be the very end of the gap.
-            elif await self._falls_silent(deadline) and self._cycles > cycles:
-                return
-        raise InstrumentError("found no quiet gap between two cycles to send in")
+        is_gap = self._gap_after_status() if self._has_status else self._gap_by_silence()
+        if not await self._until(is_gap, timeout):
+            raise InstrumentError("found no quiet gap between two cycles to send in")
 
-    async def _falls_silent(self, deadline: float) -> bool:
-        """Without a status label, only silence marks the end of a cycle."""
-        while await self.link.heard(min(self._period / 5, 0.02)):
-            if time.monotonic() > deadline:
+    def _gap_after_status(self) -> Callable[[], bool]:
+        cycles = self._cycles
+
+        def has_begun() -> bool:
+            nonlocal cycles
+            before, cycles = cycles, self._cycles
+            return cycles > before and self._decoder.between_cycles
+
+        return has_begun
+
+    def _gap_by_silence(self) -> Callable[[], bool]:
+        """With no status label, a cycle ends with the label that the longest silence follows."""
+        silences: dict[str | None, float] = {}
+        place, since = (self._cycles, self._decoder.last_label), None
+
+        def has_begun() -> bool:
+            nonlocal place, since
+            now, label = time.monotonic(), self._decoder.last_label
+            if (self._cycles, label) == place:  # an echo, a stray byte or a part of a label
                 return False
-        return not self._decoder.held
+            if since is not None:
+                silences[place[1]] = now - since
+            place, since = (self._cycles, label), now
+            is_last = label in silences and silences[label] == max(silences.values())
+            return is_last and not self._decoder.held
+
+        return has_begun
 
     async def _until(self, condition: Callable[[], bool], timeout: float) -> bool:
         deadline = time.monotonic() + timeout

@@ -191,6 +191,10 @@ class CycleDecoder(Decoder[Sample]):
     def between_cycles(self) -> bool:
         return not self._labels and not self.held
 
+    @property
+    def last_label(self) -> str | None:
+        return next(reversed(self._labels), None)
+
     def expect_echo(self, frame: bytes) -> None:
         """The next copy of `frame` is our own transmission."""
         self._echoes.append(frame)

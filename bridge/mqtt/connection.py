@@ -50,7 +50,7 @@ class Connection:
         self._is_blocked = False
         self._settled = asyncio.Event()  # accepted, or ended
         self._ended = asyncio.Event()
-        self._cause = ""
+        self._cause = ""  # of the end
 
         self._tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with suppress(AttributeError, OSError):
@@ -69,7 +69,11 @@ class Connection:
         cls, broker: Broker, client_id: str, will: tuple[str, bytes] | None, on_message: OnMessage
     ) -> Self:
         client = await in_thread(partial(_connect, broker, client_id, will), _hang_up)
-        connection = cls(client, on_message)
+        try:
+            connection = cls(client, on_message)
+        except OSError as error:
+            _hang_up(client)
+            raise BrokerError(f"the connection cannot be set up: {error.strerror}") from None
         try:
             if not await is_set_within(connection._settled, ACCEPTED_WITHIN):
                 raise BrokerError(
@@ -87,10 +91,6 @@ class Connection:
         return not self._ended.is_set()
 
     @property
-    def unanswered(self) -> int:
-        return len(self._unanswered)
-
-    @property
     def has_room(self) -> bool:
         return self.is_open and len(self._unanswered) < self.window
 
@@ -106,7 +106,7 @@ class Connection:
 
     def offer(self, topic: str, payload: bytes, retain: bool = False) -> bool:
         """Publish at QoS 0, unless the broker is too far behind."""
-        if self._unsent >= MAX_UNSENT:
+        if self._cause or self._unsent >= MAX_UNSENT:
             return False
         self._client.publish(topic, payload, 0, retain)
         self._unsent += 1
@@ -133,7 +133,7 @@ class Connection:
     def abort(self, cause: str = "closed") -> None:
         if self._ended.is_set():
             return
-        self._cause, self._unsent = cause, MAX_UNSENT
+        self._cause = cause
         self._ended.set()
         self._settled.set()
         self._loop.remove_reader(self._tcp)

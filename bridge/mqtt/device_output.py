@@ -1,5 +1,6 @@
 """One device's topics."""
 
+from functools import partial
 from typing import Any
 
 import orjson
@@ -39,6 +40,8 @@ class DeviceOutput(Output):
 
     def send_everything(self) -> None:
         self.described()
+        if self._is_state_held:
+            self.device.reporter.previous_state_was_dropped()
         before, self._is_state_held = self._state, False
         self.device.guarded(self.device.reporter.refresh)
         if self._state is not None and self._state is before:
@@ -69,7 +72,9 @@ class DeviceOutput(Output):
             self._history.add(self.device.settings.id, self._state)
         if self._is_state_held or self._outgoing.is_waiting(topic):
             self.device.counters.dropped["state"] += 1
-        self._is_state_held = not self._outgoing.retain(topic, self._state)
+            self.device.reporter.previous_state_was_dropped()
+        on_arrival = partial(self.device.guarded, self.device.reporter.state_has_arrived)
+        self._is_state_held = not self._outgoing.retain(topic, self._state, on_arrival)
 
     def stream(self, sample: Sample, arrived: float) -> None:
         if self.connection is None or not self.connection.offer(

@@ -15,7 +15,7 @@ from bridge.model.errors import StoreError
 from bridge.model.readings import Counters
 from bridge.mqtt.connection import Connection
 from bridge.mqtt.topics import Topics
-from bridge.store.outbox import DamagedOutboxError, Entry, Outbox
+from bridge.store.outbox import Entry, NewEpochError, Outbox
 from bridge.support.logs import Log, Trouble
 from bridge.support.waiting import in_thread, is_set_within
 
@@ -100,7 +100,7 @@ class History:
                 continue
             try:
                 await (self._commit() if self._commit_at <= time.monotonic() else self._read())
-            except DamagedOutboxError as error:
+            except NewEpochError as error:
                 self._log.error("%s; a new epoch begins", error)
                 self._acknowledged = 0
                 self._rewind(after=COMMIT_WITHIN)

@@ -71,6 +71,10 @@ class Publisher:
     def is_connected(self) -> bool:
         return self._connection is not None and self._connection.is_open
 
+    @property
+    def was_tried(self) -> bool:
+        return self.is_connected or self.trouble.cause is not None
+
     async def run(self) -> None:
         while True:
             async for attempt in backing_off(BrokerError, FIRST_RETRY, LONGEST_RETRY):

@@ -48,6 +48,8 @@ class Bus:
     def __init__(self, address: str, line: Line) -> None:
         self.address = address
         self.line = line
+        self.can_change_baud = not address.startswith("socket://")
+        self.is_chattering = False
         self.members: list[Member] = []
         self.receivers: list[Receiver] = []
         self.turns = Turns()
@@ -99,6 +101,11 @@ class Bus:
             self._close(error)
             raise PortError(f"the port is {error}") from None
         self.sent_until = max(self.sent_until, time.monotonic()) + self.line.seconds_for(len(data))
+
+    def withdraw_unsent(self) -> None:
+        """See to it that a command which has failed cannot still arrive."""
+        if self._port and time.monotonic() > self.sent_until and self._port.has_unsent_bytes():
+            self._close(PortError("lost: a command got stuck on the way"))
 
     async def set_baud(self, baud: int) -> None:
         await in_thread(partial(self._open_port().set_baud, baud))

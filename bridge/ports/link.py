@@ -42,7 +42,7 @@ class BusLink:
 
     @property
     def can_change_baud(self) -> bool:
-        return not self.bus.address.startswith("socket://")
+        return self.bus.can_change_baud
 
     @asynccontextmanager
     async def turn(self, *, urgent: bool) -> AsyncIterator[None]:
@@ -136,9 +136,11 @@ class BusLink:
         if self._replies_are_anonymous:
             earliest = max(earliest, bus.late_reply_until)
         # A line that never falls quiet must not hold the request up for ever.
-        latest = max(earliest, time.monotonic()) + max(self.timeout / 4, QUIET_GAP)
+        patience = QUIET_GAP if bus.is_chattering else max(self.timeout / 4, QUIET_GAP)
+        latest = max(earliest, time.monotonic()) + patience
         while (left := min(max(earliest, bus.heard_at + QUIET_GAP), latest) - time.monotonic()) > 0:
             await asyncio.sleep(left)
+        bus.is_chattering = bus.heard_at + QUIET_GAP > latest
 
     @contextmanager
     def _listening(self) -> Iterator[tuple[bytearray, asyncio.Event]]:

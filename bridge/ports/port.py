@@ -9,6 +9,7 @@ import fcntl
 import grp
 import os
 import socket
+import struct
 import termios
 import threading
 from contextlib import suppress
@@ -23,7 +24,14 @@ from bridge.model.line import Line
 READ_SIZE = 4096  # all that a terminal holds
 CONNECT_TIMEOUT = 4
 STABLE_FOLDERS = ("/dev/serial/by-id", "/dev/serial/by-path")
-KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPALIVE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}
+TCP_OPTIONS = {
+    "TCP_NODELAY": 1,
+    "TCP_KEEPIDLE": 10,
+    "TCP_KEEPALIVE": 10,  # the same, on macOS
+    "TCP_KEEPINTVL": 5,
+    "TCP_KEEPCNT": 3,
+    "TCP_USER_TIMEOUT": 5000,  # ms; else the kernel would deliver a command minutes late
+}
 # What pyserial raises depends on the call that meets the dead port.
 FAILURES = (OSError, ValueError, termios.error)
 CONTROL_CHARACTERS, INPUT_SPEED, OUTPUT_SPEED = 6, 4, 5  # in the list of terminal attributes
@@ -34,6 +42,7 @@ class Port:
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
+        self._wire = descriptor  # the one in whose queue output can get stuck
         os.set_blocking(descriptor, False)
 
     def read(self) -> bytes:
@@ -63,9 +72,22 @@ class Port:
     def is_replaced(self) -> bool:
         return False
 
+    def has_unsent_bytes(self) -> bool:
+        with suppress(OSError):
+            return fcntl.ioctl(self._wire, termios.TIOCOUTQ, bytes(4)) != bytes(4)
+        return False
+
     def close(self) -> None:
+        """What is unsent is discarded: it may be a command that has been reported as failed."""
+        if self.has_unsent_bytes():
+            with suppress(*FAILURES):
+                self._discard_unsent()
         with suppress(OSError):
             os.close(self.descriptor)
+
+    def _discard_unsent(self) -> None:
+        with socket.socket(fileno=os.dup(self._wire)) as connection:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
 class Terminal(Port):
@@ -99,12 +121,8 @@ class Terminal(Port):
         except OSError:
             return False
 
-    def close(self) -> None:
-        with suppress(*FAILURES):
-            # Closing waits up to half a minute for output that a stuck adapter never sends.
-            if int.from_bytes(fcntl.ioctl(self.descriptor, termios.TIOCOUTQ, bytes(4))):
-                termios.tcflush(self.descriptor, termios.TCOFLUSH)
-        super().close()
+    def _discard_unsent(self) -> None:
+        termios.tcflush(self.descriptor, termios.TCOFLUSH)
 
 
 class Rfc2217(Port):
@@ -115,6 +133,10 @@ class Rfc2217(Port):
         self._serial = _serial(f"{url}?ign_set_control", line)
         ours, self._theirs = socket.socketpair()
         super().__init__(ours.detach())
+        # pyserial has no public way to its socket.
+        if connection := getattr(self._serial, "_socket", None):
+            _watch_over(connection)
+            self._wire = connection.fileno()
         threading.Thread(target=self._copy_in, daemon=True).start()
         threading.Thread(target=self._copy_out, daemon=True).start()
 
@@ -179,12 +201,15 @@ def _serial(address: str, line: Line) -> serial.Serial:
 def _connect(url: str) -> int:
     parts = urlsplit(url)
     with socket.create_connection((parts.hostname, parts.port or 0), CONNECT_TIMEOUT) as connection:
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name, value in KEEPALIVE.items():
-            if hasattr(socket, name):
-                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+        _watch_over(connection)
         return connection.detach()
+
+
+def _watch_over(connection: socket.socket) -> None:
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in TCP_OPTIONS.items():
+        if hasattr(socket, name):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
 def _explain(error: BaseException, address: str) -> str:

@@ -35,8 +35,8 @@ TUNING = """
 """
 
 
-class DamagedOutboxError(StoreError):
-    """The file was set aside, and the next call begins a new epoch."""
+class NewEpochError(StoreError):
+    """The call did nothing, and the next will use another file, in which ids begin anew."""
 
 
 class Entry(NamedTuple):
@@ -126,7 +126,8 @@ class Outbox:
                 # A plain SQLITE_ERROR from statements as fixed as ours is a missing table.
                 if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
                     aside = set_aside(self.path, "-wal", "-shm")
-                    raise DamagedOutboxError(
+                    self._epoch = b""
+                    raise NewEpochError(
                         f"the history outbox is damaged ({error}) and was set aside as {aside}"
                     ) from None
                 raise StoreError(f"cannot write to {self.path}: {error}") from None
@@ -143,7 +144,10 @@ class Outbox:
         if version == 0:
             database.executescript(SCHEMA.format(epoch=uuid.uuid4().hex, version=FORMAT))
         database.executescript(TUNING)
+        before = self._epoch
         self._epoch = database.execute("SELECT epoch FROM epoch").fetchone()[0].encode()
+        if before not in (b"", self._epoch):
+            raise NewEpochError(f"{self.path} was deleted or replaced")
         return database
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import orjson
 
-from bridge.model.errors import StoreError
+from bridge.model.errors import BridgeError, StoreError
 from bridge.model.readings import Json
 from bridge.store.files import NewerFormatError, replace_durably, set_aside
 from bridge.support.logs import Log, Trouble
@@ -21,6 +21,7 @@ from bridge.support.waiting import backing_off, in_thread
 
 FORMAT = 1
 LONGEST_RETRY = 5.0
+SAVE_WITHIN = 5.0  # a command holds its bus while it saves
 
 
 def _checksum(content: Json) -> int:
@@ -41,6 +42,7 @@ class Store:
         self._one_write = threading.Lock()  # a cancelled save leaves its thread running
         self._lock: int | None = None
         self._is_damaged = False
+        self._ours: list[bytes] = []  # what the file may hold if nobody else has written it
         if self._path:
             self._lock_folder(self._path.parent)
             self._load(self._path)
@@ -65,16 +67,17 @@ class Store:
     async def save(self) -> None:
         if self._path is None:
             return
-        async with self._one_save:
-            document = {"version": FORMAT, "checksum": _checksum(self._content), **self._content}
-            text = orjson.dumps(document, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
-            try:
-                await in_thread(partial(self._write, self._path, text))
-            except OSError as error:
-                cause = f"cannot write to {self._path.parent}: {error.strerror}"
-                self._trouble.report(f"{cause}; commands that must be stored are refused")
-                self._changed.set()
-                raise StoreError(cause) from None
+        try:
+            async with asyncio.timeout(SAVE_WITHIN), self._one_save:
+                await in_thread(partial(self._write, self._path, self._text()))
+        except OSError as error:
+            cause = f"cannot write to {self._path.parent}: {error.strerror or 'the disk hangs'}"
+            self._trouble.report(f"{cause}; commands that must be stored are refused")
+            self._changed.set()
+            raise StoreError(cause) from None
+        except BridgeError:
+            self._changed.set()  # so that `run` meets it too, and ends the bridge
+            raise
         self._trouble.resolve("state_dir can be written again")
 
     async def run(self) -> None:
@@ -101,10 +104,26 @@ class Store:
             self._changed.set()
             raise
 
+    def _text(self) -> bytes:
+        document = {"version": FORMAT, "checksum": _checksum(self._content), **self._content}
+        return orjson.dumps(document, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
+
     def _write(self, path: Path, text: bytes) -> None:
-        with self._one_write:
+        # Giving up early keeps threads from piling up behind a disk that hangs.
+        if not self._one_write.acquire(timeout=SAVE_WITHIN / 4):
+            raise TimeoutError
+        try:
+            on_disk = [path.read_bytes()] if path.exists() else []
+            if on_disk and on_disk[0] not in self._ours:
+                raise BridgeError(
+                    f"{path} has appeared or changed under the bridge, as when a volume is "
+                    "mounted late. It was left untouched; start the bridge again to use it"
+                )
             self._clear_damage(path)
+            self._ours = [*on_disk, text]
             replace_durably(path, text)
+        finally:
+            self._one_write.release()
 
     def _lock_folder(self, folder: Path) -> None:
         try:
@@ -121,7 +140,8 @@ class Store:
 
     def _load(self, path: Path) -> None:
         try:
-            document = orjson.loads(path.read_bytes())
+            self._ours = [path.read_bytes()]
+            document = orjson.loads(self._ours[0])
             version, checksum = document.pop("version"), document.pop("checksum", None)
             if version > FORMAT:
                 raise NewerFormatError(path, version, FORMAT)
@@ -143,9 +163,9 @@ class Store:
             self._clear_damage(path)
 
     def _clear_damage(self, path: Path) -> None:
-        if self._is_damaged:
+        if self._is_damaged and path.exists():
             self._log.warning("the damaged store was set aside as %s", set_aside(path))
-            self._is_damaged = False
+        self._is_damaged = False
 
 
 class Memory:
@@ -171,7 +191,7 @@ class Memory:
         self._facts.update(facts)
         try:
             await self._store.save()
-        except StoreError:
+        except BridgeError:
             for key in facts:
                 del self._facts[key]
             self._facts.update(before)

@@ -3,6 +3,7 @@
 import logging
 import re
 import sys
+import threading
 from collections.abc import MutableMapping
 from typing import Any, TextIO
 
@@ -76,3 +77,10 @@ def set_up(level: str, secret: str | None = None) -> None:
     handler.setFormatter(_Formatter(secret))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("bridge").setLevel(level.upper())
+    threading.excepthook = _on_thread_failure
+
+
+def _on_thread_failure(failure: threading.ExceptHookArgs) -> None:
+    # pyserial's RFC 2217 reader dies of a broken connection, which its bus reports properly.
+    level = logging.DEBUG if isinstance(failure.exc_value, OSError) else logging.ERROR
+    Log("bridge").log(level, "a thread has failed", exc_info=failure.exc_value)

@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 
 from bridge.device.device import Device
 from bridge.model.payloads import tidy
+from bridge.model.readings import Counters
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 TOTALS = {
@@ -33,10 +34,17 @@ class _One(Collector):
         return [self._family]
 
 
-def render(devices: Sequence[Device[Any]], is_connected: bool) -> Iterator[bytes]:
+def render(
+    devices: Sequence[Device[Any]], strangers: Counters, is_connected: bool
+) -> Iterator[bytes]:
     connected = _gauge("broker_connected", "Whether the bridge is connected to its broker")
     connected.add_metric([], is_connected)
-    for family in (connected, *_gauges(devices), *_counters(devices), *_PROCESS.collect()):
+    for family in (
+        connected,
+        *_gauges(devices),
+        *_counters(devices, strangers),
+        *_PROCESS.collect(),
+    ):
         yield generate_latest(_One(family))
 
 
@@ -64,16 +72,17 @@ def _gauges(devices: Sequence[Device[Any]]) -> list[Metric]:
     return [up, numbers, words, quality]
 
 
-def _counters(devices: Sequence[Device[Any]]) -> Iterator[Metric]:
+def _counters(devices: Sequence[Device[Any]], strangers: Counters) -> Iterator[Metric]:
+    owners = {device.settings.id: device.counters for device in devices}
     for name, documentation in TOTALS.items():
         family = CounterMetricFamily(f"instrument2mqtt_{name}", documentation, labels=["device"])
-        for device in devices:
-            family.add_metric([device.settings.id], getattr(device.counters, name))
+        for owner, counters in owners.items():
+            family.add_metric([owner], getattr(counters, name))
         yield family
     for name, (label, documentation) in BREAKDOWNS.items():
         labels = ["device", label]
         family = CounterMetricFamily(f"instrument2mqtt_{name}", documentation, labels=labels)
-        for device in devices:
-            for kind, count in getattr(device.counters, name).items():
-                family.add_metric([device.settings.id, kind], count)
+        for owner, counters in (owners | {"": strangers}).items():
+            for kind, count in getattr(counters, name).items():
+                family.add_metric([owner, kind], count)
         yield family

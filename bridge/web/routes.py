@@ -11,6 +11,7 @@ from typing import Any
 from bridge.config.settings import Settings
 from bridge.device.device import Device
 from bridge.health import WELL
+from bridge.model.readings import Counters
 from bridge.support.tasks import keep_listening, running
 from bridge.web import metrics, page
 from bridge.web.server import Response, Server
@@ -41,7 +42,10 @@ class Rendered:
 
 
 async def serve(
-    settings: Settings, devices: Sequence[Device[Any]], verdict: Callable[[], str]
+    settings: Settings,
+    devices: Sequence[Device[Any]],
+    strangers: Counters,
+    verdict: Callable[[], str],
 ) -> None:
     assert settings.http
     trends = Trends(devices)
@@ -59,7 +63,7 @@ async def serve(
             ),
             "/healthz": healthz,
             "/metrics": Rendered(
-                lambda: metrics.render(devices, verdict() == WELL), metrics.CONTENT_TYPE
+                lambda: metrics.render(devices, strangers, verdict() == WELL), metrics.CONTENT_TYPE
             ),
         }
     )

@@ -10,13 +10,16 @@ from bridge.device.mean import Mean
 from bridge.model.readings import Counters, Kind, Quality, Reading, Sample
 from bridge.store.store import Store
 
-KINDS = {"wind": Kind.BEARING, "code": Kind.CODE, "fault": Kind.FAULT}
+KINDS = {"wind": Kind.BEARING, "code": Kind.CODE, "mode": Kind.CODE, "fault": Kind.FAULT}
 
 
 class Values:
     def __init__(self):
         def describe(key):
-            return Reading(key=key, name=key, kind=KINDS.get(key, Kind.MEASUREMENT))
+            options = ("auto", "idle") if key == "mode" else ()
+            return Reading(
+                key=key, name=key, kind=KINDS.get(key, Kind.MEASUREMENT), options=options
+            )
 
         self.counters = Counters()
         self.catalog = Catalog(Store(None).announced, describe, self.counters)
@@ -70,6 +73,20 @@ def test_a_mean_of_doubtful_samples_says_so():
     above = Sample({"a": 9.0}, {"a": Quality.ABOVE_RANGE})
     assert Values().state(above, {"a": 1.0})["quality"] == {"a": "above_range"}
     assert Values().state({"a": 1.0}, INVALID)["quality"] == {"a": "suspect"}
+
+
+def test_a_mean_that_is_shown_again_keeps_its_doubt():
+    values = Values()
+    values.state(Sample({"a": 9.0}, {"a": Quality.ABOVE_RANGE}), {"a": 1.0})
+    assert values.state({"b": 1.0})["quality"] == {"a": "above_range"}
+
+
+def test_what_a_new_mode_does_not_measure_has_no_mean():
+    values = Values()
+    values.state({"a": 1.0, "mode": "auto"})
+    idle = Sample({"a": None, "mode": "idle"}, {"a": Quality.INVALID})
+    state = values.state({"a": 1.0, "mode": "auto"}, idle)
+    assert (state["a"], state["quality"]) == (None, {"a": "invalid"})
 
 
 def test_an_old_mean_does_not_stand_in_for_an_invalid_or_expired_reading():

@@ -2,8 +2,8 @@ import pytest
 from pydantic import ValidationError
 
 from bridge.drivers.acutrac import Acutrac
-from tests.drivers.frames import fuel_level, j1708, measurement
 from tests.drivers.rig import Rig, decode
+from tests.support.frames import fuel_level, j1708, measurement
 
 OURS = bytes([143, 254, 177, 14, 190, 12, 1, 64, 1, 224, 48, 48, 48, 51, 51, 50, 55, 53, 52])
 OUR_VALUES = {"level": 40.0, "measurement": 60.0}

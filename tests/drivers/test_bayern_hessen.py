@@ -5,8 +5,8 @@ from bridge.drivers.bayern_hessen import BayernHessen
 from bridge.model.errors import NoReplyError
 from bridge.model.readings import Kind
 from bridge.simulators import BayernHessen as Simulator
-from tests.drivers.frames import reply, telegram
 from tests.drivers.rig import Rig, decode
+from tests.support.frames import reply, telegram
 
 WORDS = {"operating_status": 0x40, "fault_status": 0}
 
@@ -124,3 +124,12 @@ def test_an_unfamiliar_reply_must_come_twice(shared_bus):
     with pytest.raises(NoReplyError, match="different analysers"):
         first.poll()
     assert first.poll()["channel_201"] == 1
+
+
+def test_analysers_that_cannot_be_told_apart_are_warned_of_once(shared_bus, caplog):
+    first, second = shared_bus
+    for analyser in first.link.instruments:
+        analyser.serial = "977"
+    for rig in (first, second, first, second):
+        rig.poll()
+    assert caplog.text.count("same channels and serial field") == 1

@@ -11,8 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from bridge.drivers import acutrac, bayern_hessen, pa1200, pss8_codec, pst20
-from tests.drivers import frames
 from tests.drivers.rig import decode
+from tests.support import frames
 
 seeded = settings(
     derandomize=True,

@@ -7,8 +7,8 @@ from bridge.drivers.fidas import Fidas
 from bridge.model.errors import InstrumentError, RefusedError
 from bridge.simulators import BayernHessen as OtherSimulator
 from bridge.simulators import Fidas as Simulator
-from tests.drivers.frames import reply, telegram
 from tests.drivers.rig import Rig, decode
+from tests.support.frames import reply, telegram
 
 MANUAL = (
     b"\x02MD06 060 +2086+02 40 00 6665728 xx 061 +9819-03 40 00 6665728 xx "

@@ -6,8 +6,8 @@ import pytest
 from bridge.drivers.pa1200 import ReplyDecoder, crc16
 from bridge.model.errors import InstrumentError, NoReplyError, RefusedError, StoreError
 from bridge.simulators import Pa1200 as Simulator
-from tests.drivers.frames import register
 from tests.drivers.rig import Killed, Rig, decode
+from tests.support.frames import register
 
 # With the colons that the scan lost, and the MODEL checksum put right.
 MANUAL = [
@@ -245,3 +245,11 @@ def test_a_rate_that_would_apply_only_after_a_power_cut_is_taken_back():
     with pytest.raises(InstrumentError, match="still answers at the old"):
         rig.command("baud", "9600")
     assert simulator.option == 0x90
+
+
+def test_a_silent_register_costs_only_its_own_reading():
+    probe = Simulator(variant="PA10/HT", fixed={"temperature": 20.5})
+    rig = Rig("pa1200", probe)
+    assert "humidity" in rig.poll()
+    probe.before_request = lambda request: "ignore" if request == b"R7\r" else None
+    assert rig.poll() == {"temperature": 20.5}

@@ -5,7 +5,7 @@ import pytest
 from bridge.drivers.pss8 import Pss8
 from bridge.model.errors import InstrumentError
 from bridge.simulators import Pss8 as Simulator
-from tests.drivers.frames import label, status
+from tests.support.frames import label, status
 
 QNH_1020_5 = b"\x01\x8e47C75100\r"
 ZERO_AIRSPEED = b"\x04\x82F0F0\r"
@@ -123,11 +123,22 @@ def test_without_the_status_label_commands_are_only_sent(start, rate, echo):
 
 
 def test_without_the_status_label_a_stray_byte_opens_no_gap(start):
-    rig, _ = start(listen=5.9, status_label=False, rate=1)
+    rig, simulator = start(listen=5.9, status_label=False, rate=1)
     cycles = len(rig.samples)
     rig.link.arrive(b"\xff")
     rig.command("qnh", "1020.5")
-    assert len(rig.samples) == cycles + 1
+    assert len(rig.samples) > cycles
+    assert simulator.qnh == 1020.5
+
+
+@pytest.mark.parametrize("phase", [0.05, 0.25, 0.45, 0.65, 0.85])
+def test_without_the_status_label_a_pause_inside_a_cycle_is_no_gap(timed_rig, phase):
+    # At this rate the pieces of a cycle come 0.18 s apart.
+    simulator = Simulator(rate=1, baud=2400, status_label=False, deaf_while_sending=True)
+    rig = timed_rig("pss8", simulator, baud=2400)
+    rig.listen(5 + phase)
+    rig.command("qnh", "1020.5")
+    assert (simulator.lost_commands, simulator.qnh) == (0, 1020.5)
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ from collections import Counter
 import pytest
 
 from bridge.drivers.pss8_codec import CycleDecoder
-from tests.drivers.frames import label, status
 from tests.drivers.rig import decode
+from tests.support.frames import label, status
 
 KEYS = {
     1: "- impact_pressure static_pressure angle_of_attack angle_of_sideslip calibrated_airspeed "

@@ -5,8 +5,8 @@ import pytest
 from bridge.model.errors import InstrumentError, NoReplyError, RefusedError, StoreError
 from bridge.model.payloads import tidy
 from bridge.simulators import Pst20 as Simulator
-from tests.drivers.frames import hex_frame
 from tests.drivers.rig import Killed, Rig, decode
+from tests.support.frames import hex_frame
 
 TILT = {"angle_x": 1.5, "angle_y": -0.25}
 SET_ADDRESS = 0x81

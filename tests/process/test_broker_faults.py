@@ -112,3 +112,21 @@ def test_two_bridges_with_one_id_back_off_and_say_why(rig):
 
     wait_for(lambda: all("same id 'main'" in bridge.log for bridge in bridges), timeout=40)
     assert rig.mqtt.values("availability").count("online") < 20
+
+
+@pytest.mark.parametrize(("away", "back"), [("stall", "resume"), ("stop", "start")])
+def test_a_short_alarm_outlasts_the_states_that_are_dropped(rig, away, back):
+    air = Pss8()
+    _, bridge = rig.one("pss8", air, interval=0.1)
+    getattr(rig.broker, away)()
+    for bits in (0, 8, 0):
+        air.pulse(bits)
+        count = len(air.sent)
+        wait_for(lambda count=count: len(air.sent) > count + 50)
+    bridge.process.send_signal(signal.SIGSTOP)  # so that the observer is there first
+    getattr(rig.broker, back)()
+    observer = rig.observer()
+    bridge.process.send_signal(signal.SIGCONT)
+
+    observer.wait("dev/state", sensor_error=True)
+    wait_for(lambda: observer.values("dev/state")[-1]["sensor_error"] is False)

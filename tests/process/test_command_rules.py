@@ -166,3 +166,16 @@ def test_a_command_goes_ahead_of_waiting_polls_and_spares_the_neighbours(rig):
     for n in range(2, 7):
         assert {state["angle_x"] for state in rig.mqtt.values(f"t{n}/state")} == {n}
     assert wire.collisions == 0
+
+
+def test_a_stop_does_not_send_what_waits_for_the_bus(rig):
+    tilt = Pst20()
+    _, bridge = rig.one("pst20", tilt, interval=0.1, timeout=30)
+    tilt.ignore_requests = 1
+    wait_for(lambda: tilt.ignore_requests == 0)
+    rig.mqtt.publish("dev/set/zero", "PRESS")
+    rig.mqtt.command("dev", "unknown")  # answered at once, so the zeroing is waiting by now
+    bridge.stop()
+
+    rig.mqtt.wait("dev/result", command="zero", status="refused")
+    assert ZERO not in codes(tilt)

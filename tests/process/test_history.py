@@ -136,7 +136,8 @@ def test_a_damaged_outbox_is_set_aside_and_a_new_epoch_begins(rig):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets another process's limit")
-def test_entries_wait_in_memory_while_the_disk_is_full(rig):
+@pytest.mark.parametrize("user_deletes_it", [False, True])
+def test_entries_wait_in_memory_while_the_disk_is_full(rig, user_deletes_it):
     bridge = rig.start(air_data(rig))
     wait_more(rig.mqtt, 5)
     process = psutil.Process(bridge.process.pid)
@@ -144,6 +145,10 @@ def test_entries_wait_in_memory_while_the_disk_is_full(rig):
     process.rlimit(psutil.RLIMIT_FSIZE, (8000, limits[1]))  # room for the log alone
     bridge.wait_log("wait in memory")
     rig.mqtt.wait_count("dev/state", len(rig.mqtt.on("dev/state")) + 10)
+    if user_deletes_it:
+        for path in rig.state_dir.glob("main/history.*"):
+            path.unlink()
+        rig.mqtt.forget()
     process.rlimit(psutil.RLIMIT_FSIZE, limits)
 
     bridge.wait_log("can be written again")

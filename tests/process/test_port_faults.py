@@ -130,6 +130,16 @@ def test_a_late_reply_is_not_credited_to_a_neighbour(rig, driver, simulator, key
     assert {sample[key] for sample in rig.mqtt.values("late/stream")} == {1}
 
 
+def test_a_device_that_is_always_late_goes_offline(rig):
+    late = Pst20(address=1)
+    wire = rig.wire(late, Pst20(address=2))
+    common = {"driver": "pst20", "port": wire.port, "interval": 0.1}
+    rig.start({"late": {**common, "address": 1}, "other": {**common, "address": 2}})
+    late.reply_delay = 0.7
+
+    wait_for(lambda: last_availability(rig, "late") == "offline")
+
+
 def test_a_dead_device_leaves_the_bus_to_the_others_and_returns(rig):
     dead, alive = Pst20(address=1), Pst20(address=2)
     wire = rig.wire(dead, alive)

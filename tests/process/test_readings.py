@@ -20,7 +20,7 @@ def test_every_driver_publishes_what_its_instrument_sent(rig, driver):
 
     for payload in (state, stream):
         assert any(
-            sent == pytest.approx({key: payload.get(key) for key in sent}, rel=1e-6)
+            {key: payload.get(key) for key in sent} == pytest.approx(sent, rel=1e-6)
             for sent in simulator.sent
         )
         assert re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z", payload["time"])

@@ -1,11 +1,16 @@
 """socket:// and rfc2217://, against ser2net and against a server that vanishes."""
 
+import ctypes
+import socket
+import struct
 import subprocess
+import sys
 
 import pytest
 
 from bridge.simulators import Pa1200, Pss8, Pst20
-from tests.support.system import free_port, is_listening, need_program, wait_for
+from tests.support.frames import hex_frame
+from tests.support.system import PATIENCE, free_port, is_listening, need_program, wait_for
 
 ACCEPTERS = {"socket": "tcp", "rfc2217": "telnet(rfc2217),tcp"}
 
@@ -14,11 +19,12 @@ class Ser2net:
     def __init__(self, rig, scheme, simulator):
         self._port = free_port()
         self.url = f"{scheme}://127.0.0.1:{self._port}"
+        self.wire = rig.wire(simulator, link=rig.folder / "tty")
         self._config = rig.folder / "ser2net.yaml"
         self._config.write_text(
             "connection: &only\n"
             f"  accepter: {ACCEPTERS[scheme]},127.0.0.1,{self._port}\n"
-            f"  connector: serialdev,{rig.wire(simulator).port},{simulator.baud}n81,local\n"
+            f"  connector: serialdev,{self.wire.port},{simulator.baud}n81,local\n"
             "  options: {kickolduser: true}\n"
         )
         self.start()
@@ -80,3 +86,38 @@ def test_a_server_that_vanishes_without_closing_is_called_again(rig, driver, sim
     assert rig.mqtt.wait_count("dev/availability", 2, timeout=30) == ["offline", "online"]
     bridge.wait_log("heard again")
     assert bridge.log.count("reconnecting") == 1
+
+
+@pytest.mark.parametrize("scheme", ACCEPTERS)
+def test_an_adapter_that_is_unplugged_behind_the_server(rig, scheme):
+    server = Ser2net(rig, scheme, Pst20())
+    rig.start({"dev": {"driver": "pst20", "port": server.url, "interval": 0.2}})
+    rig.mqtt.forget()
+    server.wire.unplug()
+    rig.mqtt.wait("dev/availability", "offline")
+
+    server.wire.plug()
+    rig.mqtt.wait("dev/availability", "online")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="loses packets by a socket filter")
+def test_a_command_that_failed_in_an_outage_is_not_delivered_afterwards(rig):
+    attach_filter, detach_filter = 26, 27
+    drop_all = ctypes.create_string_buffer(struct.pack("HBBI", 6, 0, 0, 0))
+    listener = rig.enter_context(socket.create_server(("127.0.0.1", 0)))
+    port = f"socket://127.0.0.1:{listener.getsockname()[1]}"
+    device = {"driver": "pst20", "port": port, "interval": "1h", "timeout": 2}
+    rig.start({"dev": device}, online=False)
+    server = rig.enter_context(listener.accept()[0])
+    server.settimeout(PATIENCE)
+    server.recv(99)
+    server.sendall(hex_frame("FF 7C 04 00000000"))
+    rig.mqtt.wait("dev/availability", "online")
+
+    program = struct.pack("HL", 1, ctypes.addressof(drop_all))
+    server.setsockopt(socket.SOL_SOCKET, attach_filter, program)
+    assert rig.mqtt.command("dev", "zero")["status"] == "failed"
+    server.setsockopt(socket.SOL_SOCKET, detach_filter, 0)
+    server.sendall(b"?")  # answered by a reset if the bridge has let go, else by the command
+    with pytest.raises(ConnectionResetError):
+        server.recv(99)

@@ -6,11 +6,11 @@ from itertools import pairwise
 import pytest
 
 from bridge.simulators import Pa1200, Pss8, Pst20
-from tests.support.frames import cycle
+from tests.support.frames import cycle, label, status
 from tests.support.rig import patched
 from tests.support.system import wait_for
 
-SENSOR_ERROR = 8
+SENSOR_ERROR, BROWNOUT = 1 << 3, 1 << 10
 NEVER = "1h"
 
 
@@ -65,6 +65,29 @@ def test_a_fault_of_one_cycle_is_shown_and_then_cleared(rig):
 
     wait_for(lambda: rig.mqtt.values("dev/state")[-1]["sensor_error"] is False)
     assert rig.mqtt.values("dev/state")[-1]["status"] == 0
+
+
+def test_a_fault_just_before_the_port_is_lost_is_shown(rig):
+    wire = silent_air_data(rig, interval=NEVER, stream=True)
+    for word in (0, SENSOR_ERROR):  # the second uses up this second's extra state
+        wire.inject(status(word))
+        rig.mqtt.wait("dev/state", status=word)
+    wire.inject(status(BROWNOUT))
+    rig.mqtt.wait("dev/stream", status=BROWNOUT)
+    wire.unplug()
+
+    rig.mqtt.wait("dev/state", brownout_reset=True)
+
+
+def test_a_mean_does_not_hide_that_its_reading_is_now_invalid(rig):
+    wire = silent_air_data(rig, interval=NEVER, aggregate="mean", offline_after=NEVER)
+    wire.inject(cycle(mach=9) + cycle(mach=1) + label(0xD8, 0) + status(0))
+
+    states = rig.mqtt.wait_count("dev/state", 3)
+    assert [(state["mach"], state.get("quality")) for state in states[1:]] == [
+        (1, {"mach": "suspect"}),
+        (None, {"mach": "invalid"}),
+    ]
 
 
 def test_a_flickering_flag_adds_at_most_a_state_a_second(rig):

@@ -1,6 +1,7 @@
 """A store that is damaged, too new, full or read-only."""
 
 import json
+import os
 import sqlite3
 import sys
 from contextlib import closing
@@ -9,7 +10,7 @@ import pytest
 
 from bridge.simulators import Pst20
 from tests.support.rig import bound_by_permissions, cli
-from tests.support.system import wait_for
+from tests.support.system import PATIENCE, wait_for
 
 
 @pytest.fixture
@@ -95,3 +96,29 @@ def test_a_full_state_dir(rig):
     _, bridge = rig.one("pst20", tilt)
 
     assert_carries_on_and_recovers(rig, bridge, tilt, "No space", draft.unlink)
+
+
+def test_a_disk_that_hangs_refuses_the_command_and_frees_the_bus(rig):
+    tilt = Pst20()
+    draft = rig.state_dir / "main" / "store.json.new"
+    draft.parent.mkdir(parents=True)
+    os.mkfifo(draft)  # opening it blocks
+    _, bridge = rig.one("pst20", tilt, interval=0.2)
+
+    assert "the disk hangs" in rig.mqtt.command("dev", "zero")["message"]
+    rig.mqtt.wait_count("dev/state", len(rig.mqtt.on("dev/state")) + 2)
+    assert (bridge.stop(), tilt.zeroings) == (0, 0)
+
+
+def test_a_volume_that_is_mounted_late_is_not_overwritten(rig, stored):
+    devices, path = stored
+    before = path.read_bytes()
+    rig.state_dir.rename(rig.folder / "unmounted")
+    rig.state_dir.symlink_to(rig.folder / "volume")
+    bridge = rig.start(devices)
+    bridge.wait_log("cannot write")
+    (rig.folder / "unmounted").rename(rig.folder / "volume")
+
+    assert bridge.process.wait(PATIENCE) == 1
+    assert "start the bridge again" in bridge.log
+    assert path.read_bytes() == before

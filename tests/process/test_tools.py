@@ -168,3 +168,9 @@ def test_the_demo_leaves_nothing_on_the_users_broker(rig):
 
     assert demo.wait(PATIENCE) == 0
     wait_for(lambda: rig.retained() == {})
+
+
+def test_watch_fails_if_it_never_had_a_sample(tmp_path):
+    result = cli("watch", tmp_path / "absent", "--driver", "pst20", "--duration", 0.5)
+    assert result.returncode == 1
+    assert "no such device" in result.stderr

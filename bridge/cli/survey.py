@@ -44,7 +44,7 @@ class Survey:
     def __init__(self, bus: Bus, progress: Progress) -> None:
         self._bus = bus
         self._progress = progress
-        self._sets_baud = not bus.address.startswith("socket://")
+        self._sets_baud = bus.can_change_baud
 
     async def run(self, *, thorough: bool) -> list[Json]:
         """The configuration of each device found, without its port."""
