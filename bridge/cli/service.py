@@ -1,6 +1,7 @@
 """The commands that work on a configuration file."""
 
 import asyncio
+import gc
 import json
 from argparse import Namespace
 from pathlib import Path
@@ -20,6 +21,7 @@ def run(args: Namespace) -> int:
 
     settings = _load(args.config)
     logs.set_up(args.log_level, settings.broker.password)
+    gc.freeze()  # what was imported stays for good, so no collection need pause to look at it
     run_until_signal(lambda stop: App(settings).run(stop))
     return 0
 

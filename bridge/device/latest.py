@@ -37,11 +37,10 @@ class Latest:
         A sample that is shaped like the one before replaces it whole, so it is merely kept.
         """
         newest = self._newest
-        is_alike = (
-            sample.conditions is newest.conditions
-            and sample.quality == newest.quality
-            and sample.values.keys() == newest.values.keys()
-        )
+        if sample.layout is not None:
+            is_alike = sample.layout is newest.layout and sample.conditions is newest.conditions
+        else:
+            is_alike = _form(sample) == _form(newest) and newest is not _NO_SAMPLE
         if not is_alike:
             self._enter_newest()
             self._catalog.learn([*sample.values, *sample.conditions])
@@ -97,6 +96,10 @@ class Latest:
             if reading and isinstance(value, int):
                 bits = value & (1 if reading.kind is Kind.FAULT else reading.fault_bits)
                 _merge(self._raised, {key: bits} if bits else {})
+
+
+def _form(sample: Sample) -> object:
+    return sample.values.keys(), sample.quality, sample.conditions
 
 
 def _merge(held: dict[str, int], faults: dict[str, int]) -> None:

@@ -42,7 +42,7 @@ def airspeed(sample: Sample) -> float | None:
         if key not in sample.values:
             continue
         value = sample.values[key]
-        if sample.quality.get(key) in UNBOUNDED:
+        if sample.quality and sample.quality.get(key) in UNBOUNDED:
             return math.inf
         if isinstance(value, float):
             is_speed = key == "calibrated_airspeed"

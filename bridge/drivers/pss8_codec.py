@@ -120,7 +120,7 @@ _SOH = rb"[\x01-\x05]"
 _FRAME = re.compile(_SOH + rb"[\x80-\xff][0-9A-F]{4}(?:[0-9A-F]{4})?\r")
 _UNFINISHED = re.compile(_SOH + rb"(?:[\x80-\xff][0-9A-F]{0,8})?\Z")
 _HEX_DIGITS = b"0123456789ABCDEF"
-_NOT_HEX = bytes(set(range(256)) - set(_HEX_DIGITS))
+_ONLY_DIGITS = bytes(byte if byte in _HEX_DIGITS else ord(" ") for byte in range(256))
 _NOT_SOH = bytes(set(range(256)) - {1, 2, 3, 4, 5})
 _BLANK_DIGITS = bytes.maketrans(_HEX_DIGITS, b"0" * 16)
 
@@ -152,15 +152,15 @@ class _Layout:
     nulls: dict[str, None]
 
     def unpack(self, cycle: bytes) -> Sample | None:
-        numbers = self.numbers.unpack(unhexlify(cycle.translate(None, _NOT_HEX)))
-        values = dict(zip(self.keys, numbers, strict=True))
+        numbers = self.numbers.unpack(bytes.fromhex(cycle.translate(_ONLY_DIGITS).decode()))
+        values = dict(zip(self.keys, numbers))  # noqa: B905 (the lengths agree, and a check costs)
         if not math.isfinite(sum(numbers)):
             return None
         if "qnh" in values:
             values["qnh"] /= _PASCALS_PER_HPA
         if self.nulls:
             values |= self.nulls
-        return Sample(values, self.quality, _conditions(numbers[-1]))
+        return Sample(values, self.quality, _conditions(numbers[-1]), self)
 
 
 @lru_cache(maxsize=64)
@@ -206,6 +206,13 @@ class CycleDecoder(Decoder[Sample]):
     def feed(self, data: bytes) -> list[Sample]:
         buffer = self.held + data
         shape = buffer.translate(_BLANK_DIGITS)
+        layout = None if self._labels else self._layout
+        if layout and shape == layout.shape and (sample := layout.unpack(buffer)):
+            self.held = b""
+            return [sample]
+        return self._read_on(buffer, shape)
+
+    def _read_on(self, buffer: bytes, shape: bytes) -> list[Sample]:
         samples: list[Sample] = []
         position = 0
         while position < len(buffer):

@@ -35,32 +35,29 @@ def sample_fields(sample: Sample) -> Json:
 
 
 class StreamEncoder:
-    """For one device, whose readings each keep their type unless they are null."""
-
     def __init__(self) -> None:
-        self._keys: tuple[str, ...] = ()
+        self._layout: object = None
         self._template = b""
 
     def encode(self, sample: Sample, arrived: float) -> bytes:
-        """Where all are good numbers, one formatting step both rounds and writes them."""
-        values = sample.values
-        if not sample.quality:
-            if tuple(values) != self._keys:
-                self._keys, self._template = tuple(values), _template(values)
-            seconds, milliseconds = divmod(int(arrived * 1000), 1000)
-            try:
-                return self._template % (_whole_seconds(seconds), milliseconds, *values.values())
-            except TypeError:  # there is no template, or a null where it has a number
-                pass
-        return orjson.dumps({"time": timestamp(arrived), **sample_fields(sample)})
+        """While the layout stays, one formatting step both rounds the numbers and writes them."""
+        if sample.layout is not self._layout:
+            self._layout = sample.layout
+            self._template = _template(sample) if sample.layout else b""
+        if not self._template:
+            return orjson.dumps({"time": timestamp(arrived), **sample_fields(sample)})
+        seconds, milliseconds = divmod(int(arrived * 1000), 1000)
+        return self._template % (_whole_seconds(seconds), milliseconds, *sample.values.values())
 
 
-def _template(values: Mapping[str, Value]) -> bytes:
-    formats: dict[type, str] = {float: "%.7g", int: "%d"}
-    if not all(type(value) in formats for value in values.values()):
+def _template(sample: Sample) -> bytes:
+    # The last takes its value like the others, and prints none of it.
+    formats: dict[type, bytes] = {float: b"%.7g", int: b"%d", type(None): b"null%.0a"}
+    if not all(type(value) in formats for value in sample.values.values()):
         return b""
-    fields = "".join(f',"{key}":{formats[type(value)]}' for key, value in values.items())
-    return f'{{"time":"%s.%03dZ"{fields}}}'.encode()
+    fields = [b'"%s":%s' % (k.encode(), formats[type(v)]) for k, v in sample.values.items()]
+    quality = [b'"quality":' + orjson.dumps(sample.quality)] if sample.quality else []
+    return b"{%s}" % b",".join([b'"time":"%s.%03dZ"', *fields, *quality])
 
 
 def displayed(value: Value, precision: int | None = None) -> str:

@@ -77,6 +77,8 @@ class Sample:
     quality: Mapping[str, Quality] = field(default_factory=dict)
     # Status words, flags and modes. They join `state`, and a change is published at once.
     conditions: Mapping[str, Value] = field(default_factory=dict)
+    # Fast instruments give this: samples that share it have the same keys, types and quality.
+    layout: object = field(default=None, compare=False, repr=False)
 
 
 @dataclass(slots=True)

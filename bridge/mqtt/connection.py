@@ -168,7 +168,8 @@ class Connection:
                 self._loop.call_soon(self._read)
 
     def _on_unsent(self, _client: object, _userdata: object, _socket: object) -> None:
-        self._loop.call_soon(self._flush)
+        # Unlike `call_soon`, this runs after the ports that have become readable meanwhile.
+        self._loop.call_at(0, self._flush)
 
     def _flush(self) -> None:
         if self._cause:

@@ -1,5 +1,7 @@
 """The newest values and their means."""
 
+import sys
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -115,10 +117,11 @@ SAMPLES = st.builds(
 
 
 @settings(derandomize=True, database=None, max_examples=200)
-@given(st.lists(SAMPLES, min_size=1, max_size=12))
-def test_keeping_only_the_newest_of_like_samples_changes_nothing(samples):
+@given(st.lists(SAMPLES, min_size=1, max_size=12), st.booleans())
+def test_keeping_only_the_newest_of_like_samples_changes_nothing(samples, has_layout):
     latest = Values().latest
     for tick, sample in enumerate(samples):
+        sample.layout = sys.intern(repr([*sample.values, sample.quality])) if has_layout else None
         latest.add(sample, tick)
     view = latest.view(len(samples) - 1)
 

@@ -1,4 +1,5 @@
 import json
+import sys
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -38,14 +39,16 @@ VALUES = st.fixed_dictionaries(
         "mode": st.text(),
     },
 )
-SAMPLES = st.builds(Sample, VALUES, st.sampled_from([{}, {}, {"a": Quality.SUSPECT}]))
+QUALITIES = st.sampled_from([{}, {"a": Quality.SUSPECT}])
 
 
 @settings(derandomize=True, database=None, max_examples=300)
-@given(st.lists(SAMPLES, max_size=6), st.floats(0, 4e9))
-def test_the_streams_templates_agree_with_the_general_way(samples, arrived):
+@given(st.lists(st.tuples(VALUES, QUALITIES, st.booleans()), max_size=6), st.floats(0, 4e9))
+def test_the_streams_templates_agree_with_the_general_way(drawn, arrived):
     encoder = StreamEncoder()
-    for sample in samples:
+    for values, quality, has_layout in drawn:
+        layout = sys.intern(repr([*values, *map(type, values.values()), quality]))
+        sample = Sample(values, quality, layout=layout if has_layout else None)
         decoded = json.loads(encoder.encode(sample, arrived), parse_int=float)
         assert decoded == {"time": timestamp(arrived), **sample_fields(sample)}
-        assert decoded.get("flag") is sample.values.get("flag")
+        assert decoded.get("flag") is values.get("flag")
