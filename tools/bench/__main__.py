@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
 from . import machine, node_red, plot, report
-from .cases import CASES, Case, Contender
+from .cases import CASES, Case
 from .common import CACHE, BenchError
 from .measure import Options, measure
 from .results import Result, Results, combine
@@ -80,7 +80,7 @@ def main() -> None:
     arguments = parse_arguments()
     cases = [case for case in CASES if any(case in only for only in arguments.only or [CASES])]
     facts = machine.describe()
-    if any(case.contender is Contender.NODE_RED for case in cases):
+    if any(case.contender.is_node_red for case in cases):
         node_red.install()
 
     results = run(cases, Options(arguments.seconds, arguments.wrap), arguments.repeat)

@@ -6,8 +6,13 @@ from enum import StrEnum, auto
 
 class Contender(StrEnum):
     BRIDGE = "bridge"
-    NODE_RED = "node-red"
+    NODE_RED_BY_CR = "node-red-cr"
+    NODE_RED_BY_COUNT = "node-red-count"
     FLOOR = "floor"
+
+    @property
+    def is_node_red(self) -> bool:
+        return self in (Contender.NODE_RED_BY_CR, Contender.NODE_RED_BY_COUNT)
 
 
 class Feed(StrEnum):
@@ -30,7 +35,6 @@ class Case:
     stream: bool = True
     mean: bool = False
     descriptor_limit: int | None = None
-    by_label: bool = False  # Node-RED cuts the bytes at each CR
 
     @property
     def name(self) -> str:
@@ -42,7 +46,6 @@ SIZES = (1, 16, 128)
 CASES = (
     *(Case(contender, size) for size in SIZES for contender in Contender),
     *(Case(contender, 16, "spread", Feed.SPREAD) for contender in Contender),
-    Case(Contender.NODE_RED, 16, "by-label", by_label=True),
     Case(Contender.BRIDGE, 16, "off", stream=False),
     Case(Contender.BRIDGE, 16, "mean", mean=True),
     Case(Contender.BRIDGE, 16, "mean-off", stream=False, mean=True),

@@ -15,8 +15,9 @@ from .cycles import CYCLE_SIZE
 def command(
     case: Case, ports: Sequence[str], broker_port: int, folder: Path, wrapper: Sequence[str]
 ) -> list[str]:
-    if case.contender is Contender.NODE_RED:
-        return node_red.command(ports, broker_port, folder, by_label=case.by_label)
+    if case.contender.is_node_red:
+        by_label = case.contender is Contender.NODE_RED_BY_CR
+        return node_red.command(ports, broker_port, folder, by_label=by_label)
     if case.contender is Contender.FLOOR:
         arguments = [str(broker_port), str(CYCLE_SIZE), *ports]
         return [sys.executable, "-m", "tools.bench.floor", *arguments]

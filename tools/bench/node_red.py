@@ -1,12 +1,10 @@
 """The flow that a user would otherwise build: serial in, a decoding function, mqtt out.
 
-Every choice is made in Node-RED's favour. The serial nodes cut the bytes by count, at the size of
-a cycle, which makes one message of each with no timer to wait for. Cutting at CR would make
-thirteen, and cutting at the status header would hold each cycle back until the next. All ports
-share one function node and one connection, and the editor and HTTP server are off.
-
-Cutting by count is prompt only while it is in step with the cycles, as it always is here. On a real
-line a user might rather cut at CR, so one case shows what that costs.
+All ports share one function node and one connection, and the editor and HTTP server are off. The
+serial nodes can cut the bytes in two ways, and both are measured. Cutting at CR suits any
+instrument's set-up, and makes thirteen messages of a cycle. Cutting by count makes one, but it
+needs the cycle's size, and is prompt only while it is in step with the cycles. Here it always is;
+a port that opens in mid-cycle would hold each sample back until the next.
 """
 
 import json

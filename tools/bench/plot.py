@@ -16,7 +16,8 @@ from .results import Result, Results
 INK = "#7d8590"
 LINES = {
     Contender.BRIDGE: ("instrument2mqtt", "#2f81f7", "o"),
-    Contender.NODE_RED: ("Node-RED", "#e5534b", "s"),
+    Contender.NODE_RED_BY_CR: ("Node-RED, cut at CR", "#e5534b", "s"),
+    Contender.NODE_RED_BY_COUNT: ("Node-RED, cut by count", "#c69026", "D"),
     Contender.FLOOR: ("forwarding only", "#2da44e", "^"),
 }
 RING: dict[str, Any] = {"color": INK, "marker": "o", "ms": 13, "fillstyle": "none", "ls": ""}

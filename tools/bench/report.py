@@ -80,8 +80,6 @@ def _figures(case: Case, result: Result) -> list[str]:
 
 
 def _remarks(case: Case, result: Result) -> Iterator[str]:
-    if case.by_label:
-        yield "the serial nodes cut at each CR; in the other cases, at the size of a cycle"
     if case.descriptor_limit:
         yield f"fed at {case.rate} Hz; started with a soft limit of {case.descriptor_limit} files"
     if result.polls_per_second is not None:

@@ -58,23 +58,18 @@ def targets(results: Results) -> list[Target]:
 
 
 def _against_node_red(figures: _Figures) -> Iterator[Target]:
-    for size in ("16", "16-spread"):
+    for flow in ("node-red-cr", "node-red-count"):
         for figure, name, must, aim in (
             ("cpu", "CPU", 5, 8),
             ("median_ms", "median delay", 4, 7),
             ("memory_mb", "memory", 3, 4),
         ):
-            ratio = figures.ratio(f"node-red-{size}", f"bridge-{size}", figure)
-            yield from _at_least(
-                f"{size}: Node-RED's {name} over the bridge's", ratio, "×", must, aim
-            )
-
-    for what, slower, faster in (
-        ("16: Node-RED's {} over the floor's", "node-red-16", "floor-16"),
-        ("16: Node-RED's {} by label over the bridge's", "node-red-16-by-label", "bridge-16"),
-    ):
-        for figure, name in (("cpu", "CPU"), ("median_ms", "median delay")):
-            yield from _at_least(what.format(name), figures.ratio(slower, faster, figure), "×")
+            for size in ("16", "16-spread"):
+                ratio = figures.ratio(f"{flow}-{size}", f"bridge-{size}", figure)
+                what = f"{size}: {name} of {flow} over the bridge's"
+                yield from _at_least(what, ratio, "×", must, aim)
+            ratio = figures.ratio(f"{flow}-16", "floor-16", figure)
+            yield from _at_least(f"16: {name} of {flow} over the floor's", ratio, "×")
 
 
 def _of_the_bridge_alone(figures: _Figures) -> Iterator[Target]:
