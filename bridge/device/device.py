@@ -106,6 +106,11 @@ class Device(ABC, Generic[SomeDriver]):
         if self.catalog.update(self.driver.identity):
             self.output.described()
 
+    def came_online(self) -> None:
+        self.log.info("online")
+        self.absence.resolve()
+        self.garbling.resolve()
+
     def port_opened(self, *, again: bool) -> None:
         self.counters.reconnects += again
 
@@ -154,11 +159,7 @@ class Device(ABC, Generic[SomeDriver]):
 
     def _take(self, sample: Sample) -> None:
         self.counters.frames += 1
-        if not self.reporter.online:
-            self.log.info("online")
-            self.absence.resolve()
-            self.garbling.resolve()
-        self.reporter.take(sample)
+        self.reporter.take(sample, self.tick)
 
     def _give_up(self, cause: object) -> None:
         advice = ""

@@ -63,6 +63,12 @@ class Latest:
                 view.quality[key] = quality
         return view
 
+    def next_expiry(self, tick: float) -> float:
+        """The first tick at which a reading would expire, if no more samples came."""
+        self._enter_newest()
+        ends = (seen + self._lifetime for _, _, seen in self._table.values())
+        return min((end for end in ends if end > tick), default=tick + self._lifetime)
+
     @property
     def holds_faults(self) -> bool:
         return bool(self._raised)

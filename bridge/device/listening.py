@@ -11,7 +11,7 @@ from bridge.ports.bus import Bus
 from bridge.ports.link import BusLink
 from bridge.store.store import Store
 
-REVIEW_EVERY = 0.9  # so that a reading's expiry is published within a second
+REVIEW_EVERY = 0.9  # under the second within which a change must be published
 BATCH_PERIOD = 0.05  # half of what a terminal's buffer holds at the fastest rate
 BATCH_FROM = 1.0  # at shorter intervals, the wait would be a noticeable part of one
 
@@ -39,9 +39,16 @@ class ListeningDevice(Device[Broadcasting]):
         while True:
             if self.reporter.online is False:
                 await self.bus.opened.wait()
-            left = self.tick + self.settings.offline_after - time.monotonic()
-            await asyncio.sleep(min(left, REVIEW_EVERY) if left > 0 else REVIEW_EVERY)
+            await asyncio.sleep(self._until_review())
             self.guarded(self._review)
+
+    def _until_review(self) -> float:
+        now = time.monotonic()
+        # While the device is heard, only an expiry needs a look.
+        if self.online and (expiry := self.reporter.next_expiry) > now:
+            return expiry - now
+        until_offline = self.tick + self.settings.offline_after - now
+        return min(until_offline, REVIEW_EVERY) if until_offline > 0 else REVIEW_EVERY
 
     def _review(self) -> None:
         silent_for = time.monotonic() - self.tick
@@ -59,6 +66,7 @@ class ListeningDevice(Device[Broadcasting]):
         try:
             for sample in self.driver.receive(data, now):
                 self.tick = now
-                self._take(sample)
+                self.counters.frames += 1
+                self.reporter.take(sample, now)
         except Exception as bug:
             self.crash(bug)

@@ -44,6 +44,8 @@ class Source(Protocol):
 
     def refresh_description(self) -> None: ...
 
+    def came_online(self) -> None: ...
+
 
 class Reporter:
     def __init__(
@@ -60,11 +62,15 @@ class Reporter:
         self._arrived = 0.0
         self._shown: object = None
 
-    def take(self, sample: Sample) -> None:
+    @property
+    def next_expiry(self) -> float:
+        return self._latest.next_expiry(self._source.tick)
+
+    def take(self, sample: Sample, tick: float) -> None:
         self._arrived = time.time()
         if self._streams:
             self._source.output.stream(sample, self._arrived)
-        may_be_news = self._latest.add(sample, self._source.tick)
+        may_be_news = self._latest.add(sample, tick)
         if self._mean:
             self._mean.add(sample)
         if self.cadence.is_overdue:
@@ -146,6 +152,7 @@ class Reporter:
             self.cadence.request_extra()  # a mean stood in for a null, which must still be told
         if not self.online:
             self.online = True
+            self._source.came_online()
             self._source.output.availability(True)
         self.review()  # a fault that was only held is now over
 

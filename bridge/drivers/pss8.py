@@ -37,18 +37,16 @@ UNCONFIRMABLE = Outcome(Status.SENT, "the status label is switched off, so nothi
 
 def airspeed(sample: Sample) -> float | None:
     """In m/s: None if the sample does not say, infinite if it gives no upper bound."""
-    speed = None
-    for key in ("calibrated_airspeed", "impact_pressure"):
-        if key not in sample.values:
-            continue
-        value = sample.values[key]
-        if sample.quality and sample.quality.get(key) in UNBOUNDED:
-            return math.inf
-        if isinstance(value, float):
-            is_speed = key == "calibrated_airspeed"
-            return abs(value) if is_speed else math.sqrt(2 * abs(value) / AIR_DENSITY)
-        speed = math.inf
-    return speed
+    values, quality = sample.values, sample.quality
+    if quality.get("calibrated_airspeed") in UNBOUNDED:
+        return math.inf
+    if isinstance(speed := values.get("calibrated_airspeed"), float):
+        return abs(speed)
+    if quality.get("impact_pressure") in UNBOUNDED:
+        return math.inf
+    if isinstance(pressure := values.get("impact_pressure"), float):
+        return math.sqrt(2 * abs(pressure) / AIR_DENSITY)
+    return math.inf if "calibrated_airspeed" in values or "impact_pressure" in values else None
 
 
 class Pss8(Broadcasting):
@@ -70,6 +68,7 @@ class Pss8(Broadcasting):
         self._reported_qnh: Value = None
         self._qnh_cycle = 0
         self._commanded_qnh: tuple[float, float] | None = None  # value and time
+        self._calm_up_to = options.zero_max_airspeed
         self._calm_since = self._calm_at = -math.inf
 
     @classmethod
@@ -80,9 +79,9 @@ class Pss8(Broadcasting):
         samples = self._decoder.feed(data)
         if not samples:
             return samples
-        if now - self._cycle_at < LONGEST_PERIOD:
+        if (elapsed := now - self._cycle_at) < LONGEST_PERIOD:
             # Smoothed, since adapters and networks deliver in bursts.
-            self._period += ((now - self._cycle_at) / len(samples) - self._period) / 2
+            self._period += (elapsed / len(samples) - self._period) * 0.5
         self._cycle_at = now
         for sample in samples:
             self._cycles += 1
@@ -92,7 +91,15 @@ class Pss8(Broadcasting):
                     self._follow_status(sample.conditions)
             if "qnh" in sample.values:
                 self._reported_qnh, self._qnh_cycle = sample.values["qnh"], self._cycles
-            self._follow_airspeed(airspeed(sample), now)
+            speed = airspeed(sample)
+            if speed is None:
+                continue
+            if speed > self._calm_up_to:
+                self._calm_at = -math.inf
+            else:
+                if now - self._calm_at > LONGEST_PERIOD:
+                    self._calm_since = now
+                self._calm_at = now
         return samples
 
     def interrupted(self) -> None:
@@ -113,16 +120,6 @@ class Pss8(Broadcasting):
             if self.options.restore_qnh:
                 self.context.later(self._restore_qnh)
         self._status = status
-
-    def _follow_airspeed(self, speed: float | None, now: float) -> None:
-        if speed is None:
-            return
-        if speed > self.options.zero_max_airspeed:
-            self._calm_at = -math.inf
-            return
-        if now - self._calm_at > LONGEST_PERIOD:
-            self._calm_since = now
-        self._calm_at = now
 
     async def set_qnh(self, hectopascals: float) -> Outcome:
         outcome = await self._send_qnh(hectopascals)
@@ -192,7 +189,7 @@ class Pss8(Broadcasting):
         if now - self._calm_at > LONGEST_PERIOD or now - self._calm_since < CALM_FOR:
             raise InstrumentError(
                 f"the airspeed has not been known and at most "
-                f"{self.options.zero_max_airspeed:g} m/s throughout the last {CALM_FOR:g} s"
+                f"{self._calm_up_to:g} m/s throughout the last {CALM_FOR:g} s"
             )
 
     def _transmit(self, *frames: bytes) -> None:

@@ -19,7 +19,8 @@ from bridge.support.waiting import backing_off, in_thread, is_set_within
 
 FIRST_RETRY = 0.1
 LONGEST_RETRY = 4.0
-CHECK_EVERY = 1.0  # also how long a port must stay open to count as recovered
+RECOVERED_AFTER = 1.0
+CHECK_EVERY = 2.5
 SHORTEST_SILENCE = 10.0  # before a serial server is taken to have vanished
 
 Receiver = Callable[[bytes, float], None]
@@ -153,7 +154,7 @@ class Bus:
         """Return when the port is to be opened anew; raise if it did not even last."""
         lasted = False
         try:
-            while not await is_set_within(self._lost, CHECK_EVERY):
+            while not await is_set_within(self._lost, CHECK_EVERY if lasted else RECOVERED_AFTER):
                 lasted = True
                 self._trouble.resolve("the port is open again")
                 self._check()
