@@ -23,13 +23,20 @@ COMMIT_WITHIN = 0.8  # with the write itself, a second
 DELETE_WITHIN = 10.0  # a late deletion costs only a duplicate, so it waits for company
 RETRY_AFTER = 3.0
 MAX_UNCOMMITTED_BYTES = 8 * 1024 * 1024
-READ_AHEAD = 512
+READ_AHEAD = 256
+# Entries a second. A broker drops what its subscriber falls behind on: Mosquitto from 1000 on.
+CATCH_UP_RATE = 2000
 
 
 class History:
     def __init__(
-        self, outbox: Outbox, topics: Topics, counters_of: Callable[[str], Counters]
+        self,
+        outbox: Outbox,
+        topics: Topics,
+        counters_of: Callable[[str], Counters],
+        live_rate: float,
     ) -> None:
+        self._rate = CATCH_UP_RATE + live_rate
         self._outbox = outbox
         self._topics = topics
         self._counters_of = counters_of
@@ -152,6 +159,7 @@ class History:
         if in_flight is not self._in_flight:  # rewound meanwhile
             return
         self._has_more = len(entries) == READ_AHEAD
+        self._read_at = time.monotonic() + len(entries) / self._rate
         if not self._has_more:
             self._limit.resolve("the outbox has caught up")
         if entries:

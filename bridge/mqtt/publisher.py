@@ -46,7 +46,10 @@ class Publisher:
         outbox: Outbox | None,
     ) -> None:
         self.topics = Topics(settings.base_topic, settings.id, settings.discovery_prefix)
-        self.history = History(outbox, self.topics, self._counters_of) if outbox else None
+        live_rate = sum(device.history / device.interval for device in settings.devices)
+        self.history = (
+            History(outbox, self.topics, self._counters_of, live_rate) if outbox else None
+        )
         self.strangers = Counters()  # for devices that are not in the configuration
         self._settings = settings
         self._started = time.time()

@@ -92,9 +92,9 @@ def test_past_the_limit_the_oldest_are_dropped_and_counted(rig):
 
 
 def test_a_backlog_drains_in_order_while_states_go_on(rig):
-    backlog = 30_000
+    backlog = 15_000
     outbox = Outbox(rig.state_dir / "main" / "history.sqlite3", 10**9)
-    outbox.commit([("dev", b'{"padding":"%s"}' % (b"x" * 1000))] * backlog, {}, 0)
+    outbox.commit([("dev", b'{"padding":"%s"}' % (b"x" * 2000))] * backlog, {}, 0)
     outbox.close()
     bridge = rig.start(air_data(rig))
     process = psutil.Process(bridge.process.pid)
