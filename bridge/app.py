@@ -17,9 +17,10 @@ from bridge.support.tasks import running
 from bridge.support.waiting import holds_within, in_thread
 
 # Together with the commands' grace, these stay under the five seconds that a stop may take.
-LEAVE_WITHIN = 1.5
+LEAVE_WITHIN = 1.2
 SAVE_WITHIN = 0.7
-ERASE_WITHIN = 4.0
+
+ERASE_WITHIN = 8.0
 START_STEP_WITHIN = 1.0
 DESCRIPTORS_PER_PORT = 6  # while it is being opened
 SPARE_DESCRIPTORS = 256

@@ -121,7 +121,7 @@ class Viewer:
                 with suppress(BrokerError):
                     await connection.serve()
             finally:
-                connection.say_goodbye()
+                await connection.say_goodbye()
             self._seen.clear()
             async for attempt in backing_off(BrokerError, 0.5, 5):
                 with attempt:

@@ -23,6 +23,7 @@ from bridge.support.waiting import in_thread, is_set_within
 
 ACCEPTED_WITHIN = 10.0
 ACKNOWLEDGED_WITHIN = 60.0
+GOODBYE_WITHIN = 0.3
 MAX_UNACKNOWLEDGED = 64
 MAX_UNSENT = 2048  # paho sets QoS 0 no limit of its own
 FLUSH_EVERY = 10  # the broker then works on a batch while it grows; fewer would cost more wake-ups
@@ -124,11 +125,19 @@ class Connection:
                 self.abort(f"it acknowledged nothing for {ACKNOWLEDGED_WITHIN:g} s")
         raise BrokerError(self._cause)
 
-    def say_goodbye(self) -> None:
+    async def say_goodbye(self) -> None:
         """End the connection so that the will is not published."""
+        if not self.is_open:
+            return
         self._client.disconnect()
         self._flush()
-        self.abort()
+        # Closing with bytes unread would reset the connection, and the goodbye could be lost.
+        with self._tcp.dup() as lingering, suppress(OSError):
+            self.abort()
+            lingering.setblocking(False)
+            async with asyncio.timeout(GOODBYE_WITHIN):
+                while await self._loop.sock_recv(lingering, 4096):
+                    pass
 
     def abort(self, cause: str = "closed") -> None:
         if self._ended.is_set():

@@ -139,8 +139,8 @@ class Publisher:
             self._on_loss(error)
         finally:
             stable.cancel()
-            if self._is_leaving and connection.is_open and self._outgoing.is_empty:
-                connection.say_goodbye()
+            if self._is_leaving and self._outgoing.is_empty:
+                await connection.say_goodbye()
             connection.abort()
             self._attach(None)
 

@@ -15,7 +15,7 @@ from bridge.drivers import DRIVERS
 from bridge.simulators import Acutrac, Pss8, Pst20
 from tests.support.observer import Observer
 from tests.support.rig import COMMAND, cli, patched
-from tests.support.system import PATIENCE, wait_for
+from tests.support.system import PATIENCE
 
 ROOT = Path(__file__).parents[2]
 
@@ -167,7 +167,7 @@ def test_the_demo_leaves_nothing_on_the_users_broker(rig):
     demo.send_signal(signal.SIGINT)
 
     assert demo.wait(PATIENCE) == 0
-    wait_for(lambda: rig.retained() == {})
+    assert rig.retained() == {}
 
 
 def test_watch_fails_if_it_never_had_a_sample(tmp_path):
