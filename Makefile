@@ -5,7 +5,7 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.14 python3.13 python3.12 py
 	$(name) -c 'import sys; sys.version_info >= (3, 11) and print("$(name)")' 2>/dev/null)))
 BIN := .venv/bin
 # The tests mostly wait, so there are more workers than cores.
-WORKERS ?= 6
+WORKERS ?= 8
 
 .PHONY: demo test test-ha lint format docs bench soak clean
 
@@ -17,7 +17,7 @@ test: .venv/with-test
 
 test-ha: .venv/with-test
 	tests/homeassistant/install.sh .cache/homeassistant
-	$(BIN)/pytest tests/homeassistant/test_*.py $(ARGS)
+	$(BIN)/pytest -n 2 tests/homeassistant/test_*.py $(ARGS)
 
 lint: .venv/with-demo .venv/with-lint
 	$(BIN)/ruff check .
