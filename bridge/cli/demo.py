@@ -65,7 +65,7 @@ async def _run(args: Namespace, stop: asyncio.Event) -> None:
             stop.set()
 
         async with running([viewer.follow(connection), display()]):
-            await app.run(stop, erase=True)
+            await app.run(stop, erase=bool(args.mqtt))
 
 
 def _broker_keys(args: Namespace) -> dict[str, str]:
@@ -133,7 +133,7 @@ class Viewer:
             state, result = self._json(exhibit.id, "state"), self._json(exhibit.id, "result")
             readings = self._json(exhibit.id, "info").get("readings", {})
             values = [
-                f"{key}={displayed(state.get(key))}{readings[key]['unit'] or ''}"
+                f"{key}={displayed(state.get(key))} {readings[key]['unit'] or ''}".strip()
                 for key in exhibit.readings
                 if key in readings
             ]

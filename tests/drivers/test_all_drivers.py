@@ -17,7 +17,7 @@ SAME_PROTOCOL = {"fidas", "bayern_hessen"}
 INFO_KEYS = {"model", "serial", "vendor", "firmware"}
 
 
-def session(name):
+def exchange(name):
     """Run a driver against its simulator; return both, the samples and the simulator's bytes."""
     simulator = SIMULATORS[name]()
     recording = bytearray()
@@ -95,7 +95,7 @@ def test_the_guarded_commands():
 
 @each_driver
 def test_a_recording_decodes_to_what_the_simulator_sent(name):
-    _, simulator, _, recording = session(name)
+    _, simulator, _, recording = exchange(name)
     samples, rejected = decode(name, bytes(recording))
     assert not rejected
     assert len(samples) >= 5
@@ -105,7 +105,7 @@ def test_a_recording_decodes_to_what_the_simulator_sent(name):
 
 @each_driver
 def test_all_that_a_running_driver_gives_is_described(name):
-    rig, _, samples, _ = session(name)
+    rig, _, samples, _ = exchange(name)
     keys = {key for sample in samples for key in sample} | set(rig.driver.settings())
     assert keys
     assert {key for key in keys if rig.driver.describe(key) is None} == set()
@@ -115,6 +115,6 @@ def test_all_that_a_running_driver_gives_is_described(name):
 
 @each_driver
 def test_no_other_driver_accepts_the_recording(name):
-    recording = bytes(session(name)[3])
+    recording = bytes(exchange(name)[3])
     accepting = {other for other in DRIVERS if decode(other, recording)[0]}
     assert accepting == (SAME_PROTOCOL if name in SAME_PROTOCOL else {name})
