@@ -1,8 +1,6 @@
 """socket:// and rfc2217://, against ser2net and against a server that vanishes."""
 
-import ctypes
 import socket
-import struct
 import subprocess
 import sys
 
@@ -100,10 +98,9 @@ def test_an_adapter_that_is_unplugged_behind_the_server(rig, scheme):
     rig.mqtt.wait("dev/availability", "online")
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="loses packets by a socket filter")
+@pytest.mark.skipif(sys.platform != "linux", reason="loses packets by a Linux socket option")
 def test_a_command_that_failed_in_an_outage_is_not_delivered_afterwards(rig):
-    attach_filter, detach_filter = 26, 27
-    drop_all = ctypes.create_string_buffer(struct.pack("HBBI", 6, 0, 0, 0))
+    minimum_ttl = socket.IPPROTO_IP, 21  # IP_MINTTL: packets with less are dropped
     listener = rig.enter_context(socket.create_server(("127.0.0.1", 0)))
     port = f"socket://127.0.0.1:{listener.getsockname()[1]}"
     device = {"driver": "pst20", "port": port, "interval": "1h", "timeout": 2}
@@ -114,10 +111,9 @@ def test_a_command_that_failed_in_an_outage_is_not_delivered_afterwards(rig):
     server.sendall(hex_frame("FF 7C 04 00000000"))
     rig.mqtt.wait("dev/availability", "online")
 
-    program = struct.pack("HL", 1, ctypes.addressof(drop_all))
-    server.setsockopt(socket.SOL_SOCKET, attach_filter, program)
+    server.setsockopt(*minimum_ttl, 255)
     assert rig.mqtt.command("dev", "zero")["status"] == "failed"
-    server.setsockopt(socket.SOL_SOCKET, detach_filter, 0)
+    server.setsockopt(*minimum_ttl, 0)
     server.sendall(b"?")  # answered by a reset if the bridge has let go, else by the command
     with pytest.raises(ConnectionResetError):
         server.recv(99)
