@@ -69,13 +69,11 @@ Reply = tuple[Channel, ...]  # empty for a telegram that is no reply, such as ou
 
 class TelegramDecoder(MarkerDecoder[Reply]):
     MARKER = STX
+    SEPARATORS = b"\r\n"
     LIMIT = 99 * 48  # 99 channels, with room for the vendor's fields
 
     def _prepare(self, data: bytes) -> bytes:
         return data.translate(SEVEN_BITS)
-
-    def _note_gap(self, gap: bytes) -> None:
-        super()._note_gap(gap.translate(None, b"\r\n"))
 
     def _read(self, buffer: bytes, start: int, final: bool) -> tuple[Reply, int] | None:
         last_etx = start + self.LIMIT - 3

@@ -45,6 +45,7 @@ class MarkerDecoder(Decoder[Message]):
     """For frames that open with one fixed byte, which may also occur elsewhere."""
 
     MARKER: ClassVar[bytes]
+    SEPARATORS: ClassVar[bytes] = b""  # may stand between frames without being stray
 
     @abstractmethod
     def _read(self, buffer: bytes, start: int, final: bool) -> tuple[Message, int] | None:
@@ -54,8 +55,8 @@ class MarkerDecoder(Decoder[Message]):
         return data
 
     def _note_gap(self, gap: bytes) -> None:
-        if gap:
-            self.rejected[STRAY_BYTES] += len(gap)
+        if strays := gap.translate(None, self.SEPARATORS):
+            self.rejected[STRAY_BYTES] += len(strays)
 
     def feed(self, data: bytes) -> list[Message]:
         return self._scan(self.held + self._prepare(data), final=False)

@@ -87,7 +87,8 @@ class Register(NamedTuple):
     @property
     def real(self) -> float | None:
         with suppress(ValueError):
-            return float(self.text) if math.isfinite(float(self.text)) else None
+            if math.isfinite(number := float(self.text)):
+                return number
         return None
 
     @property
@@ -100,10 +101,8 @@ class Register(NamedTuple):
 
 class ReplyDecoder(MarkerDecoder[Register]):
     MARKER = b"R"
+    SEPARATORS = b"\r\n"
     LIMIT = 128
-
-    def _note_gap(self, gap: bytes) -> None:
-        super()._note_gap(gap.translate(None, b"\r\n"))
 
     def _read(self, buffer: bytes, start: int, final: bool) -> tuple[Register, int] | None:
         line_end = LINE_END.search(buffer, start, start + self.LIMIT)
