@@ -159,7 +159,7 @@ class Device(ABC, Generic[SomeDriver]):
 
     def _take(self, sample: Sample) -> None:
         self.counters.frames += 1
-        self.reporter.take(sample, self.tick)
+        self.reporter.take(sample)
 
     def _give_up(self, cause: object) -> None:
         advice = ""

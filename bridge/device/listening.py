@@ -66,7 +66,6 @@ class ListeningDevice(Device[Broadcasting]):
         try:
             for sample in self.driver.receive(data, now):
                 self.tick = now
-                self.counters.frames += 1
-                self.reporter.take(sample, now)
+                self._take(sample)
         except Exception as bug:
             self.crash(bug)

@@ -66,11 +66,11 @@ class Reporter:
     def next_expiry(self) -> float:
         return self._latest.next_expiry(self._source.tick)
 
-    def take(self, sample: Sample, tick: float) -> None:
+    def take(self, sample: Sample) -> None:
         self._arrived = time.time()
         if self._streams:
             self._source.output.stream(sample, self._arrived)
-        may_be_news = self._latest.add(sample, tick)
+        may_be_news = self._latest.add(sample, self._source.tick)
         if self._mean:
             self._mean.add(sample)
         if self.cadence.is_overdue:
