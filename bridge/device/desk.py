@@ -23,7 +23,7 @@ GRACE_AT_STOP = 1.0
 STOPPING = "the bridge is stopping"
 
 
-def result_of(command: str, request: Request, outcome: Outcome, value: Value = None) -> Json:
+def _result_of(command: str, request: Request, outcome: Outcome, value: Value) -> Json:
     result = {
         "time": timestamp(time.time()),
         "command": printable(command),
@@ -33,6 +33,14 @@ def result_of(command: str, request: Request, outcome: Outcome, value: Value = N
         "message": outcome.message,
     }
     return {key: field for key, field in result.items() if field is not None}
+
+
+def refusal_of(command: str, request: Request, why: str, value: Value = None) -> Json:
+    return _result_of(command, request, Outcome(Status.REFUSED, why), value)
+
+
+def _repeat_key(command: Command, request: Request, value: Value) -> object:
+    return command.key, repr(request.id), value  # repr, since 1 and true are different ids
 
 
 class Desk:
@@ -60,7 +68,7 @@ class Desk:
             if self._waiting - (not self._one_at_a_time.locked()) >= MAX_WAITING:
                 raise RefusedError(f"{MAX_WAITING} commands are already waiting for this device")
         except RefusedError as refusal:
-            self._answer(result_of(name, request, Outcome(Status.REFUSED, str(refusal)), value))
+            self._answer(refusal_of(name, request, str(refusal), value))
         else:
             self._waiting += 1
             self._start(self._serve(command, request, value))
@@ -130,7 +138,7 @@ class Desk:
             if time.monotonic() - self._sent[oldest][0] < DUPLICATE_WITHIN:
                 break
             del self._sent[oldest]
-        first = self._sent.get((command.key, repr(request.id), value))
+        first = self._sent.get(_repeat_key(command, request, value))
         return first[1] | {"duplicate": True} if first else None
 
     async def _serve(self, command: Command, request: Request, value: Value) -> None:
@@ -152,7 +160,7 @@ class Desk:
             if is_waiting:
                 self._waiting -= 1
                 why = STOPPING if self._is_stopping else f"it has waited {LONGEST_WAIT:g} s"
-                self._answer(result_of(command.key, request, Outcome(Status.REFUSED, why), value))
+                self._answer(refusal_of(command.key, request, why, value))
 
     async def _perform(self, command: Command, request: Request, value: Value) -> None:
         device = self._device
@@ -175,11 +183,11 @@ class Desk:
                 outcome = Outcome(Status.REFUSED, outcome.message)
             if outcome.status is Status.FAILED:
                 device.bus.withdraw_unsent()
-            result = result_of(command.key, request, outcome, value)
+            result = _result_of(command.key, request, outcome, value)
             if outcome.status is not Status.REFUSED:
                 device.command_was_sent()
                 if request.id is not None:
-                    self._sent[command.key, repr(request.id), value] = time.monotonic(), result
+                    self._sent[_repeat_key(command, request, value)] = time.monotonic(), result
             self._answer(result)
 
     def _answer(self, result: Json) -> None:

@@ -8,10 +8,9 @@ from typing import Any
 import orjson
 
 from bridge.config.settings import Settings
-from bridge.device.desk import result_of
+from bridge.device.desk import refusal_of
 from bridge.device.device import Device
 from bridge.device.requests import parse_request
-from bridge.model.commands import Outcome, Status
 from bridge.model.errors import BrokerError
 from bridge.model.readings import Counters
 from bridge.model.text import printable
@@ -222,7 +221,7 @@ class Publisher:
             output.device.desk.submit(name, request)
             return
         self._log.info("refused a command for the unknown device '%s'", printable(device_id))
-        result = result_of(name, request, Outcome(Status.REFUSED, "unknown device"))
+        result = refusal_of(name, request, "unknown device")
         topic = self.topics.of_device(device_id, "result")
         if len(topic.encode()) <= MAX_TOPIC:
             self._outgoing.add_result(topic, orjson.dumps(result), self.strangers)
