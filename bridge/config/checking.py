@@ -12,7 +12,7 @@ from bridge.config.report import KeyPath, Report
 from bridge.config.sections import SECTIONS, DeviceKeys, keys_under
 from bridge.drivers import DRIVERS
 from bridge.model.fields import Section
-from bridge.model.text import printable, suggestion
+from bridge.model.text import nearest, printable, suggestion
 
 Keys = TypeVar("Keys", bound=Section)
 
@@ -104,8 +104,8 @@ def _advice(key: str, value: Any, known: Collection[str], path: KeyPath) -> tupl
         return "devices", "if it is a device, it belongs directly under devices"
     if home := _home_of(key, path):
         return None, home
-    if close := suggestion(key, known):
-        return close.split()[-1].rstrip("?"), close.removeprefix("; ")
+    if meant := nearest(key, known):
+        return meant, f"did you mean {meant}?"
     return None, f"use one of {', '.join(known)}"
 
 

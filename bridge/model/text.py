@@ -49,8 +49,14 @@ def parse_word(text: str, words: Iterable[str]) -> str:
         raise ValueError(f"must be one of {choices}{suggestion(text, by_lower.values())}") from None
 
 
-def suggestion(text: str, words: Iterable[str]) -> str:
-    """A clause that proposes the nearest of `words`, or nothing."""
+def nearest(text: str, words: Iterable[str]) -> str | None:
+    """The one of `words` that `text` probably misspells."""
     by_lower = {word.lower(): word for word in words}
     close = difflib.get_close_matches(text.strip().lower()[:80], by_lower, n=1, cutoff=0.65)
-    return f"; did you mean {by_lower[close[0]]}?" if close else ""
+    return by_lower[close[0]] if close else None
+
+
+def suggestion(text: str, words: Iterable[str]) -> str:
+    """A clause that proposes the nearest of `words`, or nothing."""
+    word = nearest(text, words)
+    return f"; did you mean {word}?" if word else ""
