@@ -30,7 +30,7 @@ POLLED = sorted(
     key=lambda driver: driver.timeout,
 )
 
-# Shows what is being tried, and hands the steps back one by one.
+# Shows at once what is being tried, and hands its steps back one by one.
 Progress = Callable[[str, Sequence[int | None]], Iterable[int | None]]
 
 
@@ -51,10 +51,10 @@ class Survey:
         rates = _interleaved(driver.bauds for driver in BROADCASTING)
         rates = rates if self._sets_baud else rates[:1]
         for baud in rates[:QUIET_RATES]:
-            for _ in self._progress(f"listening{self._at(baud)}", [None]):
-                await self._bus.set_baud(baud)
-                if await self._is_talking():
-                    return await self._recognise(rates)
+            self._progress(f"listening{self._at(baud)}", ())
+            await self._bus.set_baud(baud)
+            if await self._is_talking():
+                return await self._recognise(rates)
         try:
             return await self._ask(thorough)
         except _TalkingError:
@@ -83,9 +83,9 @@ class Survey:
 
     async def _recognise(self, rates: Sequence[int]) -> list[Json]:
         for baud in rates:
-            for _ in self._progress(f"something is talking; decoding{self._at(baud)}", [None]):
-                await self._bus.set_baud(baud)
-                recording = await self._record()
+            self._progress(f"something is talking; decoding{self._at(baud)}", ())
+            await self._bus.set_baud(baud)
+            recording = await self._record()
             for driver in BROADCASTING:
                 if (baud in driver.bauds or not self._sets_baud) and (
                     found := driver.recognise(recording)
