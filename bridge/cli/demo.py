@@ -17,6 +17,7 @@ from bridge import config
 from bridge.app import App
 from bridge.cli.embedded_broker import embedded_broker, free_port
 from bridge.cli.screen import show
+from bridge.config.addresses import joined_address
 from bridge.config.settings import Settings
 from bridge.model.errors import BrokerError
 from bridge.model.payloads import displayed
@@ -82,10 +83,12 @@ def _instructions(settings: Settings, topics: Topics) -> str:
     server = f"-h {shlex.quote(broker.host)} -p {broker.port}"
     if broker.username:
         server += f" -u {shlex.quote(broker.username)} -P PASSWORD"
-    host, port = settings.http or ("", 0)
+    assert settings.http
+    host, port = settings.http
+    page = joined_address("localhost" if host in ("0.0.0.0", "::") else host, port)
     lines = [
         f"Simulated instruments, through the real bridge, on {broker.url}. Ctrl-C stops.",
-        f"Status page: http://{host or 'localhost'}:{port}/",
+        f"Status page: http://{page}/",
         "Subscribe, and try commands:",
         f"  mosquitto_sub {server} -v -t '{topics.of_bridge('#')}'",
     ]

@@ -30,7 +30,7 @@ class BrokerUrl:
     def __str__(self) -> str:
         # A query is left out like the password, as some brokers take a token there.
         path = (self.websocket_path or "").partition("?")[0]
-        return f"{self.scheme}://{_joined(self.host, self.port)}{path}"
+        return f"{self.scheme}://{joined_address(self.host, self.port)}{path}"
 
 
 def parse_broker_url(text: str) -> BrokerUrl:
@@ -73,7 +73,7 @@ def parse_serial_port(text: str) -> Path | str:
         rest = rest.removesuffix("/")
         if re.search(r"[@/?#]", rest):
             raise ValueError(f"takes no user, path or options; write {scheme}://host:port")
-        return f"{scheme}://{_joined(*_host_and_port(rest, f'{scheme}://host:4001'))}"
+        return f"{scheme}://{joined_address(*_host_and_port(rest, f'{scheme}://host:4001'))}"
     if scheme or re.match(r"(socket|rfc2217|tcp):|[^/]+:[0-9]+$", text, re.IGNORECASE):
         fix = "; for plain TCP, use socket://" if scheme in ("", "tcp") else ""
         raise ValueError(f"must be a device path, socket://host:port or rfc2217://host:port{fix}")
@@ -130,5 +130,5 @@ def _ipv6(text: str) -> str | None:
         return None
 
 
-def _joined(host: str, port: int) -> str:
+def joined_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -29,7 +29,7 @@ class Server:
         self._clients: list[asyncio.StreamWriter] = []
 
     async def listen(self, host: str, port: int) -> asyncio.Server:
-        return await asyncio.start_server(self._serve, host or None, port, limit=MAX_REQUEST)
+        return await asyncio.start_server(self._serve, host, port, limit=MAX_REQUEST)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         # The oldest goes, so that idle clients cannot lock a health check out.

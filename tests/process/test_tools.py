@@ -11,7 +11,10 @@ from urllib.request import urlopen
 
 import pytest
 
+from bridge import config
+from bridge.cli.demo import _instructions
 from bridge.drivers import DRIVERS
+from bridge.mqtt.topics import Topics
 from bridge.simulators import Acutrac, Pss8, Pst20
 from tests.support.observer import Observer
 from tests.support.rig import COMMAND, cli, patched
@@ -157,6 +160,16 @@ def test_the_demo_shows_the_effect_of_the_commands_that_it_suggests(rig):
     assert effects == []
     demo.send_signal(signal.SIGINT)
     assert demo.wait(PATIENCE) == 0
+
+
+@pytest.mark.parametrize(
+    ("listen", "shown"),
+    [("80", "127.0.0.1:80"), (":80", "localhost:80"), ("[::1]:80", "[::1]:80")],
+)
+def test_the_demo_gives_an_address_that_a_browser_can_open(listen, shown):
+    devices = {"dev": {"driver": "pst20", "port": "tty"}}
+    settings = config.from_mapping({"http": {"listen": listen}, "devices": devices})
+    assert f"Status page: http://{shown}/\n" in _instructions(settings, Topics("a", "b", "c"))
 
 
 def test_the_demo_leaves_nothing_on_the_users_broker(rig):
