@@ -3,7 +3,7 @@ import pytest
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support.rig import Rig  # noqa: E402
-from tests.support.system import need_program  # noqa: E402
+from tests.support.skipping import need_program  # noqa: E402
 
 
 def pytest_configure(config):

@@ -25,7 +25,8 @@ from bridge import config
 from bridge.mqtt.topics import Topics
 from bridge.simulators import Pss8
 from tests.support.rig import COMMAND, cli
-from tests.support.system import PATIENCE, free_port, is_listening, need_program, wait_for
+from tests.support.skipping import need_program
+from tests.support.system import PATIENCE, free_port, is_listening, wait_for
 
 ROOT = Path(__file__).parent.parent
 DOCKER, EXAMPLES = ROOT / "docker", ROOT / "docs" / "examples"

@@ -9,7 +9,8 @@ import trustme
 
 from bridge.simulators import Pss8, Pst20
 from tests.support.rig import cli
-from tests.support.system import free_port, need_program
+from tests.support.skipping import need_program
+from tests.support.system import free_port
 
 pytestmark = pytest.mark.mosquitto
 

@@ -8,7 +8,8 @@ import pytest
 
 from bridge.simulators import Pa1200, Pss8, Pst20
 from tests.support.frames import hex_frame
-from tests.support.system import PATIENCE, free_port, is_listening, need_program, wait_for
+from tests.support.skipping import need_program
+from tests.support.system import PATIENCE, free_port, is_listening, wait_for
 
 ACCEPTERS = {"socket": "tcp", "rfc2217": "telnet(rfc2217),tcp"}
 

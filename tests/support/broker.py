@@ -58,10 +58,6 @@ class Broker:
             self.process.wait()
             self.process = None
 
-    def restart(self):
-        self.stop()
-        self.start()
-
     def stall(self):
         self.process.send_signal(signal.SIGSTOP)
 

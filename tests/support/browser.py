@@ -5,7 +5,7 @@ import os
 import subprocess
 from itertools import count
 
-from tests.support.system import need_program
+from tests.support.skipping import need_program
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "

@@ -17,6 +17,10 @@ def _no_constant(name):
     raise ValueError(f"{name} is not JSON")
 
 
+def strict_json(text):
+    return json.loads(text, parse_constant=_no_constant)
+
+
 class Message(NamedTuple):
     topic: str
     payload: bytes
@@ -28,7 +32,7 @@ class Message(NamedTuple):
     def value(self):
         """An object if the payload is one, else text."""
         text = self.payload.decode(errors="replace")
-        return json.loads(text, parse_constant=_no_constant) if text.startswith("{") else text
+        return strict_json(text) if text.startswith("{") else text
 
 
 def full(topic):

@@ -12,7 +12,8 @@ import yaml
 from bridge.simulators import Wire
 from tests.support.broker import Broker
 from tests.support.observer import Observer
-from tests.support.system import PATIENCE, need_program, wait_for
+from tests.support.skipping import need_program
+from tests.support.system import PATIENCE, wait_for
 
 COMMAND = (sys.executable, "-m", "bridge")
 

@@ -1,12 +1,10 @@
-"""Waiting, ports and programs."""
+"""Waiting, ports and programs. The benchmark uses these too, and has no pytest."""
 
 import os
 import random
 import shutil
 import socket
 import time
-
-import pytest
 
 PATIENCE = 20  # only a failing test waits this long
 
@@ -39,10 +37,3 @@ def is_listening(port):
 def find_program(name):
     folders = [os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin", "/opt/homebrew/sbin"]
     return shutil.which(name, path=os.pathsep.join(folders))
-
-
-def need_program(name):
-    if path := find_program(name):
-        return path
-    (pytest.fail if os.environ.get("NO_SKIPS") else pytest.skip)(f"{name} is not installed")
-    return None

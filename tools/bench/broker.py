@@ -1,18 +1,16 @@
 """A Mosquitto of the benchmark's own."""
 
 import contextlib
-import os
-import shutil
-import socket
 import time
 from collections.abc import Iterator
 from pathlib import Path
+
+from tests.support.system import find_program, is_listening
 
 from .common import LOOPBACK, BenchError
 from .processes import Program, running
 
 START_TIMEOUT = 10.0
-DAEMON_FOLDERS = ("/usr/sbin", "/usr/local/sbin", "/opt/homebrew/sbin")
 # The broker must neither delay nor drop: both would be put down to the contender.
 SETTINGS = """\
 listener {port} {host}
@@ -23,15 +21,9 @@ max_queued_messages 0
 
 
 def find_mosquitto() -> str:
-    folders = os.pathsep.join([*os.get_exec_path(), *DAEMON_FOLDERS])
-    if path := shutil.which("mosquitto", path=folders):
+    if path := find_program("mosquitto"):
         return path
     raise BenchError("Mosquitto is not installed")
-
-
-def free_port() -> int:
-    with socket.create_server((LOOPBACK, 0)) as listener:
-        return int(listener.getsockname()[1])
 
 
 @contextlib.contextmanager
@@ -40,14 +32,9 @@ def running_broker(port: int, folder: Path) -> Iterator[Program]:
     settings.write_text(SETTINGS.format(port=port, host=LOOPBACK))
     with running([find_mosquitto(), "-c", str(settings)], folder / "mosquitto.log") as broker:
         deadline = time.monotonic() + START_TIMEOUT
-        while not _listens(port):
+        while not is_listening(port):
             broker.check_alive()
             if time.monotonic() > deadline:
                 raise broker.failure("does not listen")
             time.sleep(0.02)
         yield broker
-
-
-def _listens(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex((LOOPBACK, port)) == 0

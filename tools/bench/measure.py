@@ -15,9 +15,10 @@ import psutil
 from bridge.simulators import Pst20, Wire
 from bridge.simulators.base import wire_time
 from bridge.simulators.pst20 import FRAME_OVERHEAD
+from tests.support.system import free_port
 
 from . import contenders, cycles
-from .broker import free_port, running_broker
+from .broker import running_broker
 from .cases import Case, Contender, Feed
 from .common import BASE_TOPIC, device_id, stream_topic
 from .feeder import Journal, running_feeder

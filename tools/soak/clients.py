@@ -1,6 +1,5 @@
 """Our two MQTT clients: one records what the bridge publishes, the other sends to it."""
 
-import json
 import threading
 import time
 from collections.abc import Iterator
@@ -10,16 +9,12 @@ from typing import Any, NamedTuple
 
 from paho.mqtt import client as paho
 
-from tests.support.observer import BASE
+from tests.support.observer import BASE, strict_json
 from tests.support.system import PATIENCE
 
 CANARY = "soak/canary"
 KINDS = ("availability", "state", "stream", "history", "result")
 KEEPALIVE = 600  # outlasts any stall, so that we never leave the broker by ourselves
-
-
-def _refuse_constant(name: str) -> None:
-    raise ValueError(f"{name} is not JSON")
 
 
 def time_of(payload: dict[str, Any]) -> float:
@@ -32,7 +27,7 @@ class Message(NamedTuple):
     text: str
 
     def parse(self) -> dict[str, Any]:
-        return json.loads(self.text, parse_constant=_refuse_constant)
+        return strict_json(self.text)
 
 
 class Recorder:

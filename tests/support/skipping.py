@@ -1,0 +1,14 @@
+"""Skipping a test whose program is missing, unless no skip is allowed."""
+
+import os
+
+import pytest
+
+from tests.support.system import find_program
+
+
+def need_program(name):
+    if path := find_program(name):
+        return path
+    (pytest.fail if os.environ.get("NO_SKIPS") else pytest.skip)(f"{name} is not installed")
+    return None
