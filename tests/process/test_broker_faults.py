@@ -7,6 +7,7 @@ import pytest
 
 from bridge.simulators import Pss8, Pst20
 from tests.support.frames import cycle
+from tests.support.rig import patched
 from tests.support.system import wait_for
 
 DEBUG = ["--log-level", "debug"]
@@ -19,6 +20,20 @@ def test_the_bridge_waits_for_a_broker_that_starts_later(rig):
 
     rig.mqtt.wait("dev/availability", "online")
     assert bridge.log.count("WARNING") == bridge.log.count(": connected") == 1
+
+
+def test_a_broker_without_a_route_gets_its_own_message(rig):
+    unroutable = """
+        import errno, socket
+        def connect(*_, **__):  # loopback always has a route
+            raise OSError(errno.EHOSTUNREACH, "unreachable")
+        socket.create_connection = connect
+    """
+    config = rig.configure({"dev": {"driver": "pst20", "port": rig.wire(Pst20()).port}})
+    bridge = rig.launch(config, command=patched(unroutable), arguments=DEBUG)
+    bridge.wait_log("cannot connect: no route to it", 2)
+
+    assert bridge.log.count("WARNING") == 1
 
 
 def test_all_returns_on_a_broker_that_kept_nothing_and_nothing_old_is_replayed(rig):

@@ -56,6 +56,15 @@ def test_a_vane_command_appears_with_its_label(rig):
     assert "set_zero_angle_of_sideslip" not in announced(rig)
 
 
+def test_no_entity_follows_the_stream_or_records_a_payload_as_attributes(rig):
+    rig.one("pss8", Pss8(), stream=True, history=True)
+    components = rig.mqtt.values(CONFIG)[-1]["components"].values()
+
+    leaves = {c["state_topic"].rpartition("/")[2] for c in components if "state_topic" in c}
+    assert leaves == {"state", "diagnostics", "result"}
+    assert not any("json_attributes_topic" in component for component in components)
+
+
 def test_the_birth_message_brings_everything_again(rig):
     rig.one("pst20", Pst20(), interval="1h")
     rig.mqtt.sync()
