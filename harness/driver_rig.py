@@ -7,11 +7,11 @@ from copy import deepcopy
 from functools import partial
 
 from bridge.drivers.base import Context
+from bridge.model.counters import Counters
 from bridge.model.errors import StoreError
 from bridge.model.line import Line
 from bridge.model.payloads import sample_fields
 from bridge.model.ranges import RangeCheck
-from bridge.model.readings import Counters
 from bridge.ports.link import BusLink
 from bridge.profiles.catalog import find_driver
 from bridge.support.problems import Problems

@@ -15,9 +15,9 @@ from bridge.addon.notes import CLEAR_FORGET, Notes
 from bridge.config import ConfigError
 from bridge.config.settings import Broker, DeviceSettings, Settings
 from bridge.device import Device
+from bridge.model.counters import Counters
 from bridge.model.errors import BridgeError
 from bridge.model.health import Health
-from bridge.model.readings import Counters
 from bridge.ports.port import list_ports
 from bridge.runtime.app import App
 from bridge.runtime.forget import forget_device

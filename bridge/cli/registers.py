@@ -6,8 +6,8 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 
 from bridge.config.settings import DeviceSettings
+from bridge.model.counters import Counters
 from bridge.model.errors import InstrumentError, PortError, UsageError
-from bridge.model.readings import Counters
 from bridge.ports.bus import Bus
 from bridge.ports.link import BusLink
 from bridge.profiles.modbus.codec import NOT_READABLE, NOT_THESE, Span, Table, reordered

@@ -12,8 +12,9 @@ from bridge import config
 from bridge.config.settings import DeviceSettings, Settings
 from bridge.device import Listener
 from bridge.model.commands import Status
+from bridge.model.counters import Counters
 from bridge.model.errors import BridgeError, NotRunningError, UnknownDeviceError
-from bridge.model.readings import Counters, Json
+from bridge.model.readings import Json
 from bridge.model.requests import CommandRequest, Source
 from bridge.model.text import printable
 from bridge.runtime import control

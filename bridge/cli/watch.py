@@ -17,9 +17,9 @@ from bridge.cli.watch_output import CsvRows, ValuesTable
 from bridge.config.settings import DeviceSettings
 from bridge.device import Listener, create_device
 from bridge.drivers import DRIVERS
+from bridge.model.counters import Counters
 from bridge.model.errors import BridgeError, UsageError
 from bridge.model.line import Line
-from bridge.model.readings import Counters
 from bridge.ports.bus import Bus
 from bridge.profiles.catalog import NAMES
 from bridge.store.store import Store

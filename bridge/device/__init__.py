@@ -7,8 +7,9 @@ from bridge.device.adjustments import Adjustments
 from bridge.device.interface import Description, Device, Listener, Snapshot, State
 from bridge.device.listening import ListeningDevice, OnDemandDevice
 from bridge.device.polling import PolledDevice
+from bridge.model.counters import Counters
 from bridge.model.ranges import MAX_KEYS
-from bridge.model.readings import Counters, Describe
+from bridge.model.readings import Describe
 from bridge.ports.bus import Bus
 from bridge.ports.link import BusLink
 from bridge.store.store import Store

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping
 
-from bridge.model.readings import Counters, Reading
+from bridge.model.counters import Counters
+from bridge.model.readings import Reading
 from bridge.model.text import printable
 from bridge.store.store import Memory
 

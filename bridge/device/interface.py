@@ -9,8 +9,9 @@ from typing import NamedTuple, Protocol
 
 from bridge.config.settings import DeviceSettings
 from bridge.model.commands import Command
+from bridge.model.counters import Counters
 from bridge.model.line import Line
-from bridge.model.readings import Counters, Faults, Json, Quality, Reading, Sample, Value
+from bridge.model.readings import Faults, Json, Quality, Reading, Sample, Value
 from bridge.model.requests import CommandRequest
 
 

@@ -8,10 +8,11 @@ from logging import Logger, LoggerAdapter
 from typing import Annotated, Any, ClassVar, Protocol
 
 from bridge.model.commands import Command
+from bridge.model.counters import Counters
 from bridge.model.errors import WrongInstrumentError
 from bridge.model.framing import Message
 from bridge.model.line import Line
-from bridge.model.readings import Counters, Json, Reading, Sample, Value
+from bridge.model.readings import Json, Reading, Sample, Value
 from bridge.model.text import printable
 from bridge.model.wire_requests import WireRequest
 from bridge.support.problems import Problems

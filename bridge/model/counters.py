@@ -1,4 +1,7 @@
-"""Every name under which something is counted, so that /metrics can show it from 0."""
+"""What a device counts. Every name is listed here, so that /metrics can show it from 0."""
+
+from collections import Counter
+from dataclasses import dataclass, field
 
 # Why input was rejected. Stray bytes are counted by the byte, and all else by the frame.
 REJECTED = (
@@ -28,3 +31,14 @@ DROPPED = (
     "state",
     "stream",
 )
+
+
+@dataclass(slots=True)
+class Counters:
+    received_bytes: int = 0
+    frames: int = 0
+    timeouts: int = 0
+    reconnects: int = 0
+    restarts: int = 0
+    rejected: Counter[str] = field(default_factory=Counter)
+    dropped: Counter[str] = field(default_factory=Counter)

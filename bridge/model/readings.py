@@ -1,7 +1,6 @@
 """What an instrument measures, and one set of such measurements."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum, StrEnum, auto
@@ -117,14 +116,3 @@ def with_faults(values: Mapping[str, Any], faults: Faults) -> Json:
     """A copy in which each of those flags is true, and each status word has those bits."""
     raised = {key: (values[key] or False) | faults[key] for key in faults if key in values}
     return {**values, **raised}
-
-
-@dataclass(slots=True)
-class Counters:
-    received_bytes: int = 0
-    frames: int = 0
-    timeouts: int = 0
-    reconnects: int = 0
-    restarts: int = 0
-    rejected: Counter[str] = field(default_factory=Counter)
-    dropped: Counter[str] = field(default_factory=Counter)

@@ -22,8 +22,8 @@ from typing import NamedTuple
 
 import orjson
 
+from bridge.model.counters import Counters
 from bridge.model.errors import StoreError
-from bridge.model.readings import Counters
 from bridge.model.requests import (
     CommandRequest,
     parse_named_request,

@@ -24,9 +24,9 @@ All this belongs to the bus, so it outlives devices. It takes bytes and times, a
 from collections import deque
 from typing import Any
 
+from bridge.model.counters import Counters
 from bridge.model.framing import STRAY_BYTES, TURN_AROUND_BYTES, UNEXPECTED_REPLY, Decoder
 from bridge.model.line import Line
-from bridge.model.readings import Counters
 from bridge.model.wire_requests import WireProtocol, WireRequest
 from bridge.ports.echo import MAY_BE_ECHO, Echo, EchoFilter
 from bridge.ports.open_requests import UNDER_WAY, Exchange, OpenRequests, Stage

@@ -11,9 +11,9 @@ from collections import Counter
 from enum import Enum, auto
 from typing import Any
 
+from bridge.model.counters import Counters
 from bridge.model.framing import TURN_AROUND_BYTES
 from bridge.model.line_errors import as_received
-from bridge.model.readings import Counters
 from bridge.model.wire_requests import WireRequest
 
 PROOFS = 2  # in a row, since noise can make one echo look like none

@@ -16,6 +16,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any
 
+from bridge.model.counters import Counters
 from bridge.model.errors import (
     InstrumentError,
     NoReplyError,
@@ -25,7 +26,6 @@ from bridge.model.errors import (
 )
 from bridge.model.framing import Message, unanswered
 from bridge.model.line import Line
-from bridge.model.readings import Counters
 from bridge.model.wire_requests import WireRequest
 from bridge.ports.bus import Bus
 from bridge.ports.open_requests import Exchange, OpenRequests, Stage

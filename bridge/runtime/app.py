@@ -8,9 +8,10 @@ from functools import partial
 from bridge import __version__
 from bridge.config.settings import Settings
 from bridge.device import Device
+from bridge.model.counters import Counters
 from bridge.model.errors import UsageError
 from bridge.model.health import Health
-from bridge.model.readings import Counters, Json
+from bridge.model.readings import Json
 from bridge.model.requests import CommandRequest, Source
 from bridge.mqtt.client.client import BrokerProvider
 from bridge.mqtt.publish.publisher import Publisher

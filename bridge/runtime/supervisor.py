@@ -9,8 +9,9 @@ from typing import NamedTuple, Protocol
 from bridge.config.settings import DeviceSettings
 from bridge.device import Device, Listener, create_device
 from bridge.drivers.auto import Auto
+from bridge.model.counters import Counters
 from bridge.model.errors import BridgeError, UnknownDeviceError
-from bridge.model.readings import Counters, Json
+from bridge.model.readings import Json
 from bridge.model.requests import CommandRequest
 from bridge.ports.bus import Bus
 from bridge.runtime.forget import forget

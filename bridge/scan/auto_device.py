@@ -14,8 +14,9 @@ from bridge import config
 from bridge.config.settings import DeviceSettings
 from bridge.device import Description, Listener, Snapshot
 from bridge.drivers.auto import Auto
+from bridge.model.counters import Counters
 from bridge.model.errors import BridgeError, PortError
-from bridge.model.readings import Counters, Json
+from bridge.model.readings import Json
 from bridge.model.requests import CommandRequest, refusal_of, result_in_words
 from bridge.model.text import printable
 from bridge.ports.bus import Bus

@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from bridge.model.counters import Counters
 from bridge.model.errors import BridgeError, InstrumentError
 from bridge.model.line import Line
-from bridge.model.readings import Counters, Json
+from bridge.model.readings import Json
 from bridge.ports.bus import Bus
 from bridge.ports.link import BusLink
 from bridge.ports.terminal import BaudError

@@ -7,9 +7,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from bridge.device import Snapshot
-from bridge.model.counters import DROPPED, REJECTED
+from bridge.model.counters import DROPPED, REJECTED, Counters
 from bridge.model.payloads import round_values
-from bridge.model.readings import Counters
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 TOTALS = {

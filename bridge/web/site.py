@@ -10,8 +10,8 @@ from aiohttp import web
 from markupsafe import Markup
 
 from bridge.device import Device, Snapshot
+from bridge.model.counters import Counters
 from bridge.model.health import Health
-from bridge.model.readings import Counters
 from bridge.model.requests import Source, parse_request
 from bridge.model.text import printable, suggestion
 from bridge.support.tasks import running

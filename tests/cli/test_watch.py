@@ -9,7 +9,8 @@ from bridge import config
 from bridge.cli.raw import line_end_advice, request_of
 from bridge.cli.watch_output import CsvRows, ValuesTable
 from bridge.device import Description, Snapshot
-from bridge.model.readings import Counters, Sample
+from bridge.model.counters import Counters
+from bridge.model.readings import Sample
 
 
 def settings_of(driver):

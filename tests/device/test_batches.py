@@ -9,8 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 from bridge.device.pace import Pace
+from bridge.model.counters import Counters
 from bridge.model.payloads import SampleEncoder
-from bridge.model.readings import Counters, Sample
+from bridge.model.readings import Sample
 from bridge.mqtt.publish import batch_topic
 from bridge.mqtt.publish.batch_topic import BatchTopic
 

@@ -15,8 +15,9 @@ from bridge.device import Description, Listener, command_queue, create_device
 from bridge.device.commands import enabled_command
 from bridge.drivers.base import Broadcasting
 from bridge.model.commands import CONFIRMED, Action, Number
+from bridge.model.counters import Counters
 from bridge.model.errors import InstrumentError, RefusedError, StoreError
-from bridge.model.readings import Counters, Reading, Sample
+from bridge.model.readings import Reading, Sample
 from bridge.model.requests import CommandRequest, Source
 from bridge.ports.bus import Bus
 from bridge.store.store import Store

@@ -9,8 +9,9 @@ from bridge.config.settings import ReadingSettings
 from bridge.device.adjustments import Adjustments
 from bridge.device.catalog import Catalog
 from bridge.device.states import StateBuilder
+from bridge.model.counters import Counters
 from bridge.model.payloads import SampleEncoder, round_values
-from bridge.model.readings import Counters, Kind, Quality, Reading, Sample, Signature
+from bridge.model.readings import Kind, Quality, Reading, Sample, Signature
 from bridge.store.store import Store
 
 KINDS = {"wind": Kind.BEARING, "fault": Kind.FAULT, "total": Kind.TOTAL}

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from bridge.device.catalog import MAX_READINGS, Catalog
 from bridge.device.current_values import CurrentValues
 from bridge.device.mean import Mean
-from bridge.model.readings import Counters, Kind, Quality, Reading, Sample
+from bridge.model.counters import Counters
+from bridge.model.readings import Kind, Quality, Reading, Sample
 from bridge.store.store import Store
 
 KINDS = {"wind": Kind.BEARING, "code": Kind.CODE, "mode": Kind.CODE, "fault": Kind.FAULT}

@@ -4,7 +4,7 @@ import asyncio
 
 from bridge import config
 from bridge.device import Listener, create_device
-from bridge.model.readings import Counters
+from bridge.model.counters import Counters
 from bridge.ports.bus import Bus
 from bridge.store.store import Store
 

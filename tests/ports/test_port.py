@@ -17,11 +17,11 @@ from serial.tools import list_ports, list_ports_common
 
 from bridge.drivers import DRIVERS
 from bridge.drivers.pst20.codec import Frame, wire_request
+from bridge.model.counters import Counters
 from bridge.model.errors import PortError, UnreadableReplyError
 from bridge.model.framing import MarkerDecoder
 from bridge.model.line import Line
 from bridge.model.line_errors import ErrorMarks
-from bridge.model.readings import Counters
 from bridge.ports import port
 from bridge.ports.bus import Bus
 from bridge.ports.link import BusLink

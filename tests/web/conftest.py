@@ -6,8 +6,8 @@ from http.client import HTTPConnection
 
 import pytest
 
+from bridge.model.counters import Counters
 from bridge.model.health import Health
-from bridge.model.readings import Counters
 from bridge.web.site import Access, serve
 from harness.system import PATIENCE, free_port, is_listening, wait_for
 

@@ -10,7 +10,8 @@ import bridge
 from bridge import config
 from bridge.device import Description, Snapshot
 from bridge.model.commands import Switch
-from bridge.model.readings import Counters, Quality
+from bridge.model.counters import Counters
+from bridge.model.readings import Quality
 from bridge.web.views import NEXT_STEPS, asks_first
 
 

@@ -5,8 +5,9 @@ from collections import deque
 from collections.abc import Sequence
 
 from bridge.config.settings import DeviceSettings
+from bridge.model.counters import Counters
 from bridge.model.payloads import SampleEncoder
-from bridge.model.readings import Counters, Sample
+from bridge.model.readings import Sample
 from bridge.mqtt.publish.outgoing import Outgoing
 from bridge.support.clock import LONG_AGO
 from bridge.support.logs import Log

@@ -9,8 +9,9 @@ import orjson
 from bridge.config.settings import DeviceSettings
 from bridge.device import Description, Listener, State, describer
 from bridge.history.history import History
+from bridge.model.counters import Counters
 from bridge.model.payloads import SampleEncoder, timestamp
-from bridge.model.readings import Counters, Faults, Json, Reading, Sample, with_faults
+from bridge.model.readings import Faults, Json, Reading, Sample, with_faults
 from bridge.mqtt.publish.batch_topic import BatchTopic
 from bridge.mqtt.publish.outgoing import Outgoing
 from bridge.mqtt.topics import OFFLINE, ONLINE, Topics

@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from bridge.history.outbox import Entry
-from bridge.model.readings import Counters
+from bridge.model.counters import Counters
 from bridge.mqtt.client.connection import Connection
 from bridge.mqtt.client.delivery import OnAnswer
 from bridge.mqtt.client.reasons import TOO_LARGE, advice_for

@@ -12,8 +12,8 @@ from bridge.device import Description, Listener
 from bridge.drivers.auto import Auto
 from bridge.history.history import History
 from bridge.history.outbox import Outbox
+from bridge.model.counters import Counters
 from bridge.model.payloads import timestamp
-from bridge.model.readings import Counters
 from bridge.mqtt.client.client import BrokerProvider, Client
 from bridge.mqtt.client.connection import Arrival, Connection
 from bridge.mqtt.commands import CommandIntake

@@ -6,7 +6,7 @@ import json
 import pytest
 
 from bridge.device import State
-from bridge.model.readings import Counters
+from bridge.model.counters import Counters
 from bridge.mqtt.client.reasons import TOO_LARGE
 from bridge.mqtt.publish import outgoing as outgoing_module
 from bridge.mqtt.publish.device_output import StateTopic

@@ -8,8 +8,8 @@ from bridge.device.adjustments import Adjustments
 from bridge.device.catalog import Catalog
 from bridge.device.current_values import CurrentValues
 from bridge.device.mean import Mean
+from bridge.model.counters import Counters
 from bridge.model.payloads import SampleEncoder, displayed, round_values
-from bridge.model.readings import Counters
 from bridge.store.store import Store
 from harness.driver_rig import Rig
 
