@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import pydantic
 
-from bridge.drivers.auto import Auto
+from bridge.drivers import Auto
 from bridge.model.readings import Json
 from bridge.yamlfile.files import read_text
 from bridge.yamlfile.report import ConfigError, KeyPath, Report, shown

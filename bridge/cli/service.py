@@ -10,7 +10,7 @@ from bridge import config
 from bridge.cli import drivers
 from bridge.config.settings import Settings
 from bridge.config.tls import tls_context
-from bridge.drivers.auto import Auto
+from bridge.drivers import Auto
 from bridge.model.errors import BridgeError, BrokerError, NotRunningError, UsageError
 from bridge.model.health import WELL
 from bridge.model.text import printable

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from bridge.config.addresses import parse_serial_port
 from bridge.config.readings import ReadingKeys
-from bridge.drivers.auto import Auto
+from bridge.drivers import Auto
 from bridge.drivers.line_keys import Baud, ByteSize, Parity, StopBits
 from bridge.model.line import DIRECTIONS
 from bridge.model.text import parse_number

@@ -10,8 +10,7 @@ from bridge.config.device_keys import DRIVER_NAMES, DeviceKeys
 from bridge.config.readings import reading_settings
 from bridge.config.sections import parse_id
 from bridge.config.settings import DeviceSettings
-from bridge.drivers import DRIVERS
-from bridge.drivers.auto import Auto
+from bridge.drivers import DRIVERS, Auto
 from bridge.model.line import Line
 from bridge.model.readings import Json
 from bridge.model.text import suggestion

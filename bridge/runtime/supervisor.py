@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from bridge.config.settings import DeviceSettings
 from bridge.device import Device, Listener, create_device
-from bridge.drivers.auto import Auto
+from bridge.drivers import Auto
 from bridge.model.counters import Counters
 from bridge.model.errors import BridgeError, UnknownDeviceError
 from bridge.model.readings import Json

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from bridge import config
 from bridge.config.settings import DeviceSettings
 from bridge.device import Description, Listener, Snapshot
-from bridge.drivers.auto import Auto
+from bridge.drivers import Auto
 from bridge.model.counters import Counters
 from bridge.model.errors import BridgeError, PortError
 from bridge.model.readings import Json

@@ -20,9 +20,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from bridge.config.settings import DeviceSettings
-from bridge.drivers import DRIVERS
+from bridge.drivers import DRIVERS, Auto
 from bridge.drivers.addressing import values_in
-from bridge.drivers.auto import Auto
 from bridge.model.readings import Json
 from bridge.model.text import printable
 

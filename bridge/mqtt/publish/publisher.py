@@ -9,7 +9,7 @@ import orjson
 from bridge import __version__
 from bridge.config.settings import DeviceSettings, Settings
 from bridge.device import Description, Listener
-from bridge.drivers.auto import Auto
+from bridge.drivers import Auto
 from bridge.history.history import History
 from bridge.history.outbox import Outbox
 from bridge.model.counters import Counters
