@@ -119,7 +119,7 @@ class Driver(ABC):
     bus_options: ClassVar[tuple[str, ...]] = ()  # the options that a bus's devices must agree on
     records_requests: ClassVar[bool] = False  # whether `decode` needs them to read the replies
     readings: tuple[Reading, ...]
-    commands: tuple[Command, ...] = ()
+    commands: tuple[Command, ...] = ()  # set at the end of the class, since they name its methods
     Options: ClassVar[type[Section]] = Section
 
     def __init__(self, options: Any, context: Context) -> None:

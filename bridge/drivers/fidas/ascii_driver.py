@@ -26,7 +26,7 @@ from bridge.drivers.fidas.channels import (
     numbered_reading,
     sample_of,
 )
-from bridge.drivers.fidas.driver import COMMANDS, MODEL, confirm_mode
+from bridge.drivers.fidas.driver import MODEL, confirm_mode, restart_command, set_mode_command
 from bridge.model.commands import CONFIRMED, Outcome
 from bridge.model.errors import InstrumentError, NoReplyError
 from bridge.model.line import Line
@@ -75,7 +75,6 @@ class FidasAscii(Polled):
     title = "Palas Fidas dust monitor"
     manufacturer = "Palas"
     readings = (*CHANNELS.values(), MODE, FAULT_STATUS, *FAULTS)
-    commands = COMMANDS
     line = Line(57600)
     bauds = (57600,)
     owns_line = True
@@ -160,6 +159,8 @@ class FidasAscii(Polled):
             fits=lambda reply: reply.word == "fail" or (reply.word == word and fits(reply)),
             form=word,
         )
+
+    commands = (set_mode_command(run=set_mode), restart_command(run=restart))
 
 
 def _sample(channels: Mapping[int, float | None]) -> Sample:

@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Annotated
 
 from bridge.drivers.base import Context, Polled, SerialOption
@@ -28,24 +29,23 @@ TEMPERATURE_COMPENSATION = Reading(
     kind=Kind.FLAG,
     icon="mdi:thermometer-auto",
 )
-COMMANDS = (
-    Choice(
-        key="mode",
-        name="Set mode",
-        summary="Switch the operating mode",
-        icon="mdi:state-machine",
-        options=MODE.options,
-        shows="mode",
-        run=lambda driver, mode: driver.set_mode(mode),
-    ),
-    Action(
-        key="restart",
-        name="Restart",
-        summary="Restart the instrument",
-        icon="mdi:restart",
-        guarded=True,
-        run=lambda driver: driver.restart(),
-    ),
+# Each of the two drivers completes these with its own `run`.
+set_mode_command = partial(
+    Choice,
+    key="mode",
+    name="Set mode",
+    summary="Switch the operating mode",
+    icon="mdi:state-machine",
+    options=MODE.options,
+    shows="mode",
+)
+restart_command = partial(
+    Action,
+    key="restart",
+    name="Restart",
+    summary="Restart the instrument",
+    icon="mdi:restart",
+    guarded=True,
 )
 
 MODEL = {"model": "Fidas"}
@@ -74,7 +74,6 @@ class Fidas(Analyser):
     title = "Palas Fidas dust monitor"
     manufacturer = "Palas"
     readings = (*CHANNELS.values(), MODE, *STATUS_READINGS, *FAULTS, TEMPERATURE_COMPENSATION)
-    commands = COMMANDS
     sends_serial = True
 
     class Options(SerialOption, AnalyserOptions):
@@ -126,6 +125,8 @@ class Fidas(Analyser):
             address = self.last_reply[0].number
         text = self.options.control_telegram.format(address=f"{address:03}", letter=letter)
         await self.tell(text)
+
+    commands = (set_mode_command(run=set_mode), restart_command(run=restart))
 
 
 async def confirm_mode(driver: Polled, mode: str) -> Outcome:

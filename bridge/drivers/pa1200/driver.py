@@ -10,6 +10,7 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 from bridge.drivers.addressing import TrackedSetting
 from bridge.drivers.base import Context, Polled, SerialOption, is_same_serial
@@ -81,51 +82,6 @@ READINGS = (
         diagnostic=True,
     ),
 )
-COMMANDS = (
-    Choice(
-        key="error_detection",
-        name="Set error detection",
-        summary="Choose the kind of checksum in the probe's replies",
-        icon="mdi:shield-check-outline",
-        options=("checksum", "crc"),
-        needs="error_detection",
-        shows="error_detection",
-        run=lambda probe, method: probe.set_error_detection(method),
-    ),
-    Choice(
-        key="baud",
-        name="Set baud rate",
-        summary="Change the baud rate of the probe and of the port",
-        icon="mdi:serial-port",
-        options=BAUDS,
-        guarded=True,
-        needs="baud",
-        shows="baud",
-        run=lambda probe, baud: probe.set_baud(baud),
-    ),
-    Text(
-        key="serial_number",
-        name="Set serial number",
-        summary="Write the serial number register",
-        icon="mdi:barcode",
-        max_length=30,
-        forbidden=":",
-        guarded=True,
-        shows="serial",
-        run=lambda probe, text: probe.set_serial(text),
-    ),
-    Text(
-        key="vendor",
-        name="Set vendor",
-        summary="Write the vendor register",
-        icon="mdi:domain",
-        max_length=30,
-        forbidden=":",
-        guarded=True,
-        shows="vendor",
-        run=lambda probe, text: probe.set_text("vendor", text),
-    ),
-)
 
 MAX_REGISTERS = 32
 SHORT_WAIT = 0.2  # for a reply that need not come. Assumed: a write may or may not be answered
@@ -143,7 +99,6 @@ class Pa1200(Polled):
     timeout = 1
     open_delay = 0.05  # it runs on DTR and RTS
     readings = READINGS
-    commands = COMMANDS
 
     class Options(SerialOption):
         pass
@@ -235,9 +190,9 @@ class Pa1200(Polled):
     async def set_serial(self, text: str) -> Outcome:
         if self.options.serial and not is_same_serial(self.options.serial, text):
             raise RefusedError("the device's `serial` key would no longer match; remove it first")
-        return await self.set_text("serial", text)
+        return await self.set_text(text, role="serial")
 
-    async def set_text(self, role: str, text: str) -> Outcome:
+    async def set_text(self, text: str, *, role: str) -> Outcome:
         if role not in self._registers or not self._registers[role].writable:
             raise RefusedError(f"the probe's {role} register is read-only")
         async with self._writing():
@@ -388,3 +343,49 @@ class Pa1200(Polled):
         if option & PROTECTED or not needs_protection:
             self.memory.note(writing=False, unprotected=False)
         return option
+
+    commands = (
+        Choice(
+            key="error_detection",
+            name="Set error detection",
+            summary="Choose the kind of checksum in the probe's replies",
+            icon="mdi:shield-check-outline",
+            options=("checksum", "crc"),
+            needs="error_detection",
+            shows="error_detection",
+            run=set_error_detection,
+        ),
+        Choice(
+            key="baud",
+            name="Set baud rate",
+            summary="Change the baud rate of the probe and of the port",
+            icon="mdi:serial-port",
+            options=BAUDS,
+            guarded=True,
+            needs="baud",
+            shows="baud",
+            run=set_baud,
+        ),
+        Text(
+            key="serial_number",
+            name="Set serial number",
+            summary="Write the serial number register",
+            icon="mdi:barcode",
+            max_length=30,
+            forbidden=":",
+            guarded=True,
+            shows="serial",
+            run=set_serial,
+        ),
+        Text(
+            key="vendor",
+            name="Set vendor",
+            summary="Write the vendor register",
+            icon="mdi:domain",
+            max_length=30,
+            forbidden=":",
+            guarded=True,
+            shows="vendor",
+            run=partial(set_text, role="vendor"),
+        ),
+    )

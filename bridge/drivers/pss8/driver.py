@@ -49,44 +49,6 @@ class Pss8(Broadcasting):
     owns_line = True
     offline_after = 5
     readings = labels.READINGS
-    commands = (
-        Number(
-            key="qnh",
-            name="Set QNH",
-            summary="Set the sea-level pressure that the altitude refers to",
-            icon="mdi:altimeter",
-            minimum=labels.LOWEST_QNH,
-            maximum=labels.HIGHEST_QNH,
-            step=0.01,
-            unit="hPa",
-            other_units={"mbar": 1, "Pa": 0.01, "inHg": 33.86389},
-            shows="qnh",
-            run=lambda driver, hectopascals: driver.set_qnh(hectopascals),
-        ),
-        Action(
-            key="zero_airspeed",
-            name="Zero airspeed",
-            summary="Take the present impact pressure as zero",
-            icon="mdi:speedometer-slow",
-            run=lambda driver: driver.zero(command_id=2),
-        ),
-        Action(
-            key="zero_angle_of_attack",
-            name="Zero angle of attack",
-            summary="Take the vane's present position as zero",
-            icon="mdi:angle-acute",
-            needs="angle_of_attack",
-            run=lambda driver: driver.zero(command_id=3),
-        ),
-        Action(
-            key="zero_angle_of_sideslip",
-            name="Zero angle of sideslip",
-            summary="Take the vane's present position as zero",
-            icon="mdi:angle-acute",
-            needs="angle_of_sideslip",
-            run=lambda driver: driver.zero(command_id=4),
-        ),
-    )
 
     class Options(fields.Section):
         restore_qnh: fields.Switch = True
@@ -282,6 +244,45 @@ class Pss8(Broadcasting):
                 f"zeroing needs still air: the airspeed must have been known, and at most "
                 f"{self._calm_up_to:g} m/s, for the last {CALM_FOR:g} s"
             )
+
+    commands = (
+        Number(
+            key="qnh",
+            name="Set QNH",
+            summary="Set the sea-level pressure that the altitude refers to",
+            icon="mdi:altimeter",
+            minimum=labels.LOWEST_QNH,
+            maximum=labels.HIGHEST_QNH,
+            step=0.01,
+            unit="hPa",
+            other_units={"mbar": 1, "Pa": 0.01, "inHg": 33.86389},
+            shows="qnh",
+            run=set_qnh,
+        ),
+        Action(
+            key="zero_airspeed",
+            name="Zero airspeed",
+            summary="Take the present impact pressure as zero",
+            icon="mdi:speedometer-slow",
+            run=partial(zero, command_id=2),
+        ),
+        Action(
+            key="zero_angle_of_attack",
+            name="Zero angle of attack",
+            summary="Take the vane's present position as zero",
+            icon="mdi:angle-acute",
+            needs="angle_of_attack",
+            run=partial(zero, command_id=3),
+        ),
+        Action(
+            key="zero_angle_of_sideslip",
+            name="Zero angle of sideslip",
+            summary="Take the vane's present position as zero",
+            icon="mdi:angle-acute",
+            needs="angle_of_sideslip",
+            run=partial(zero, command_id=4),
+        ),
+    )
 
 
 def airspeed(sample: Sample) -> float | None:

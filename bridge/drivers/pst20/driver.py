@@ -55,59 +55,6 @@ READINGS = (
     _offset(key="offset_x", name="X zero offset"),
     _offset(key="offset_y", name="Y zero offset"),
 )
-COMMANDS = (
-    Action(
-        key="zero",
-        name="Zero the angles",
-        summary="Take the present angles as zero",
-        icon="mdi:numeric-0-circle-outline",
-        run=lambda sensor: sensor.set_offsets(Code.ZERO),
-    ),
-    Action(
-        key="clear_zero",
-        name="Undo the zeroing",
-        summary="Undo the zeroing",
-        icon="mdi:undo",
-        run=lambda sensor: sensor.set_offsets(Code.CLEAR_ZERO),
-    ),
-    Number(
-        key="address",
-        name="Set bus address",
-        summary="Move the sensor to another address",
-        icon="mdi:identifier",
-        minimum=0,
-        maximum=255,
-        shows="address",
-        run=lambda sensor, address: sensor.set_address(address),
-    ),
-    Choice(
-        key="bandwidth",
-        name="Set bandwidth (Hz)",
-        summary="Set the bandwidth, in Hz",
-        icon="mdi:sine-wave",
-        options=BANDWIDTHS,
-        shows="bandwidth",
-        run=lambda sensor, hertz: sensor.set_bandwidth(hertz),
-    ),
-    Number(
-        key="filter",
-        name="Set filter coefficient",
-        summary="Set the filter coefficient",
-        icon="mdi:filter-outline",
-        minimum=0,
-        maximum=65535,
-        shows="filter",
-        run=lambda sensor, coefficient: sensor.set_filter(coefficient),
-    ),
-    Action(
-        key="factory_reset",
-        name="Factory reset",
-        summary="Restore bandwidth, filter and offsets; the address stays",
-        icon="mdi:factory",
-        guarded=True,
-        run=lambda sensor: sensor.factory_reset(),
-    ),
-)
 REMEMBERED = ("bandwidth", "filter", "offset_x", "offset_y")
 
 
@@ -120,7 +67,6 @@ class Pst20(Polled):
     scan_addresses = range(256)
     timeout = 0.5
     readings = READINGS
-    commands = COMMANDS
 
     class Options(fields.Section):
         address: Annotated[int, fields.whole(0, 255)] = 255
@@ -224,3 +170,57 @@ class Pst20(Polled):
         with suppress(StoreError):  # the sensor has obeyed all the same, and the store retries
             await self.memory.save()
         return CONFIRMED
+
+    commands = (
+        Action(
+            key="zero",
+            name="Zero the angles",
+            summary="Take the present angles as zero",
+            icon="mdi:numeric-0-circle-outline",
+            run=partial(set_offsets, code=Code.ZERO),
+        ),
+        Action(
+            key="clear_zero",
+            name="Undo the zeroing",
+            summary="Undo the zeroing",
+            icon="mdi:undo",
+            run=partial(set_offsets, code=Code.CLEAR_ZERO),
+        ),
+        Number(
+            key="address",
+            name="Set bus address",
+            summary="Move the sensor to another address",
+            icon="mdi:identifier",
+            minimum=0,
+            maximum=255,
+            shows="address",
+            run=set_address,
+        ),
+        Choice(
+            key="bandwidth",
+            name="Set bandwidth (Hz)",
+            summary="Set the bandwidth, in Hz",
+            icon="mdi:sine-wave",
+            options=BANDWIDTHS,
+            shows="bandwidth",
+            run=set_bandwidth,
+        ),
+        Number(
+            key="filter",
+            name="Set filter coefficient",
+            summary="Set the filter coefficient",
+            icon="mdi:filter-outline",
+            minimum=0,
+            maximum=65535,
+            shows="filter",
+            run=set_filter,
+        ),
+        Action(
+            key="factory_reset",
+            name="Factory reset",
+            summary="Restore bandwidth, filter and offsets; the address stays",
+            icon="mdi:factory",
+            guarded=True,
+            run=factory_reset,
+        ),
+    )
