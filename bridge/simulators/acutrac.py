@@ -13,7 +13,7 @@ ASCII digits, and the fuel level is one byte of half percents.
 import math
 import re
 import struct
-from collections.abc import Mapping
+from dataclasses import dataclass
 
 from .base import Message, Output, Simulator
 
@@ -37,23 +37,19 @@ def _next_turn(due: float, period: float, now: float) -> float:
     return due + period if due + period > now else now + period
 
 
+@dataclass(kw_only=True, eq=False)
 class Acutrac(Simulator):
-    def __init__(
-        self,
-        *,
-        serial: str = "00033275",
-        pid96_period: float = 10.0,
-        baud: int | None = None,
-        seed: int = 0,
-        fixed: Mapping[str, float] | None = None,
-    ) -> None:
-        super().__init__(baud=baud, seed=seed, fixed=fixed, identity=serial)
-        if not re.fullmatch(r"[0-9]{1,8}", serial):
-            raise ValueError(f"serial must be up to 8 digits, not {serial!r}")
-        if pid96_period <= 0:
-            raise ValueError(f"pid96_period must be positive, not {pid96_period}")
-        self.serial = serial.zfill(8)
-        self.pid96_period = pid96_period
+    serial: str = "00033275"
+    pid96_period: float = 10.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not re.fullmatch(r"[0-9]{1,8}", self.serial):
+            raise ValueError(f"serial must be up to 8 digits, not {self.serial!r}")
+        if self.pid96_period <= 0:
+            raise ValueError(f"pid96_period must be positive, not {self.pid96_period}")
+        self._identity = self.serial
+        self.serial = self.serial.zfill(8)
         self._next_measurement = -math.inf
         self._next_pid96: float | None = None  # set at the first tick after a power-up
 

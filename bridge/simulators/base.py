@@ -54,27 +54,25 @@ class Output(NamedTuple):
     always_paced: bool = False  # takes its real time even on a wire that is not paced
 
 
+@dataclass(kw_only=True, eq=False)
 class Simulator:
-    """An instrument. Subclasses fill in `_parse` and `_obey`, or `due` and `_advance`, or all."""
+    """An instrument. Its fields are its options, and their defaults are the factory's settings.
 
-    FACTORY_BAUD: ClassVar[int] = 9600
+    Subclasses fill in `_parse` and `_obey`, or `due` and `_advance`, or all.
+    """
+
     FLASH_WRITES: ClassVar[bytes | None] = None  # a pattern for the requests that write to flash
     WAYS: ClassVar[Mapping[str, Sequence[object]]] = {}
     """What the manual leaves open: each such option, with all that a real instrument might do."""
 
-    def __init__(
-        self,
-        *,
-        baud: int | None = None,
-        seed: int = 0,
-        fixed: Mapping[str, float] | None = None,
-        identity: object = None,
-    ) -> None:
-        self.baud = self.FACTORY_BAUD if baud is None else baud
+    baud: int = 9600
+    seed: int = 0
+    fixed: dict[str, float] = field(default_factory=dict)  # readings that are pinned to a value
+
+    def __post_init__(self) -> None:
         if self.baud <= 0:
             raise ValueError(f"baud must be positive, not {self.baud}")
-        self.seed = seed
-        self.fixed: dict[str, float] = dict(fixed or {})
+        self.fixed = dict(self.fixed)  # a copy, since tests change it
         # A message is recorded when it is composed, so always before a host can have seen it.
         self.sent: deque[dict[str, float]] = History(maxlen=HISTORY_LENGTH)
         self.on_sent: Callable[[dict[str, float]], None] | None = None
@@ -92,7 +90,7 @@ class Simulator:
         self._unparsed = bytearray()
         self._busy_until = -math.inf
         # Part of the seed, so that two instruments on a bus differ and a test sees a mix-up.
-        self._identity = identity
+        self._identity: object = None
         self._phases: dict[str, float] = {}
         self._first_measured: float | None = None
 

@@ -20,7 +20,8 @@ import functools
 import math
 import operator
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import ClassVar
 
 from .base import Message, Simulator
@@ -49,29 +50,23 @@ def _number(value: float) -> str:
     return f"{value:+.3e}".replace(".", "").replace("e", "")
 
 
+@dataclass(kw_only=True, eq=False)
 class BayernHessen(Simulator):
     # The text of each request that it knows, with the address as the first group.
     REQUESTS: ClassVar[tuple[re.Pattern[bytes], ...]] = (re.compile(rb"DA(\d{3})?"),)
     TAIL: ClassVar[str] = "000000"
 
-    def __init__(
-        self,
-        *,
-        address: int | None = None,
-        serial: str = "977",
-        channels: Sequence[int] = (201, 202, 203, 204),
-        baud: int | None = None,
-        seed: int = 0,
-        fixed: Mapping[str, float] | None = None,
-    ) -> None:
-        super().__init__(baud=baud, seed=seed, fixed=fixed, identity=(address, serial))
-        if len(channels) > MOST_CHANNELS:
-            raise ValueError(f"a telegram holds {MOST_CHANNELS} channels, not {len(channels)}")
-        if not all(0 <= number <= 999 for number in (address or 0, *channels)):
+    address: int | None = None
+    serial: str = "977"
+    channels: Sequence[int] = (201, 202, 203, 204)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (count := len(self.channels)) > MOST_CHANNELS:
+            raise ValueError(f"a telegram holds {MOST_CHANNELS} channels, not {count}")
+        if not all(0 <= number <= 999 for number in (self.address or 0, *self.channels)):
             raise ValueError("the address and the channel numbers must be 0 to 999")
-        self.address = address
-        self.serial = serial
-        self.channels = tuple(channels)
+        self._identity = self.address, self.serial
         self.faults = 0
         self.channels_per_telegram = MOST_CHANNELS  # 8 keeps to the 256 characters of the manual
 

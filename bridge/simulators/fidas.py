@@ -7,7 +7,8 @@ is never answered: M, A and K choose auto, idle and calibration, and R restarts 
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from .base import Message
 from .bayern_hessen import BayernHessen
@@ -15,28 +16,17 @@ from .palas import PalasMonitor
 
 MODE_BYTES = {"auto": 0x40, "idle": 0x01, "calibration": 0x08}
 MODE_LETTERS = {"M": "auto", "A": "idle", "K": "calibration"}
-DEFAULT_CHANNELS = (*range(60, 66), 20, 23, 24, 26, 27, *range(40, 48))
 
 
+@dataclass(kw_only=True, eq=False)
 class Fidas(PalasMonitor, BayernHessen):
+    """`PalasMonitor` comes first, so that its `_channel` gives the values."""
+
     REQUESTS = (*BayernHessen.REQUESTS, re.compile(rb"ST(\d{3}) [AKMR]"))
     TAIL = "xx"
 
-    def __init__(
-        self,
-        *,
-        address: int | None = None,
-        serial: str = "6665728",
-        channels: Sequence[int] = DEFAULT_CHANNELS,
-        mode_delay: float = 1.0,
-        baud: int | None = None,
-        seed: int = 0,
-        fixed: Mapping[str, float] | None = None,
-    ) -> None:
-        super().__init__(
-            address=address, serial=serial, channels=channels, baud=baud, seed=seed, fixed=fixed
-        )
-        self.mode_delay = mode_delay
+    serial: str = "6665728"
+    channels: Sequence[int] = (*range(60, 66), 20, 23, 24, 26, 27, *range(40, 48))
 
     def _obey(self, request: bytes, now: float) -> Message | None:
         self.tick(now)
@@ -51,6 +41,3 @@ class Fidas(PalasMonitor, BayernHessen):
 
     def _operating_status(self) -> int:
         return MODE_BYTES[self.mode]
-
-    def _channel(self, channel: int, now: float) -> tuple[str | None, float, int]:
-        return self._palas_channel(channel, now)

@@ -14,7 +14,8 @@ import functools
 import math
 import operator
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from .base import Message, Output
 from .palas import MISSING, MODE_CODES, PalasMonitor
@@ -31,19 +32,12 @@ def with_check(bracketed: bytes) -> bytes:
     return b"%s%02X" % (bracketed, functools.reduce(operator.xor, bracketed))
 
 
+@dataclass(kw_only=True, eq=False)
 class FidasAscii(PalasMonitor):
-    FACTORY_BAUD = 57600
+    baud: int = 57600
 
-    def __init__(
-        self,
-        *,
-        mode_delay: float = 1.0,
-        baud: int | None = None,
-        seed: int = 0,
-        fixed: Mapping[str, float] | None = None,
-    ) -> None:
-        super().__init__(baud=baud, seed=seed, fixed=fixed)
-        self.mode_delay = mode_delay
+    def __post_init__(self) -> None:
+        super().__post_init__()
         self.sends_check = True
         self._line_end = b""
         self._check_due_by: float | None = None  # set while a request's check may still come
@@ -83,7 +77,7 @@ class FidasAscii(PalasMonitor):
         entries = []
         values: dict[str, float] = {}
         for channel in channels:
-            key, value, shift = self._palas_channel(channel, now)
+            key, value, shift = self._channel(channel, now)
             if value == MISSING or not math.isfinite(value):
                 number = "-9999" if value == MISSING else "NaN"
             else:

@@ -15,7 +15,8 @@ if answered at all, gets the register as it then stands; the PA10/HT calls its h
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -54,27 +55,21 @@ def crc(data: bytes) -> int:
     return remainder
 
 
+@dataclass(kw_only=True, eq=False)
 class Pa1200(Simulator):
-    FACTORY_BAUD = 2400
     FLASH_WRITES = rb"W"
     WAYS = MappingProxyType({"answers_writes": (True, False)})
 
-    def __init__(
-        self,
-        *,
-        answers_writes: bool = True,
-        variant: str = "PA1200",
-        baud: int | None = None,
-        seed: int = 0,
-        fixed: Mapping[str, float] | None = None,
-    ) -> None:
-        super().__init__(baud=baud, seed=seed, fixed=fixed)
-        if variant not in VARIANTS:
-            raise ValueError(f"variant must be one of {VARIANTS}, not {variant!r}")
+    baud: int = 2400
+    variant: str = "PA1200"
+    answers_writes: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.variant not in VARIANTS:
+            raise ValueError(f"variant must be one of {VARIANTS}, not {self.variant!r}")
         if self.baud not in BAUD_RATES:
             raise ValueError(f"baud must be one of {BAUD_RATES}, not {self.baud}")
-        self.answers_writes = answers_writes
-        self.variant = variant
         self.serial = "12345678"
         self.vendor = "www.pikeaero.com"
         self.vendor_writable = False

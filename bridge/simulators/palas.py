@@ -6,6 +6,7 @@ Assumed: it starts in auto mode, and the numbers in its mode channel are those o
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .base import Output, Simulator
@@ -65,14 +66,18 @@ class _Switch(NamedTuple):
     at: float
 
 
+@dataclass(kw_only=True, eq=False)
 class PalasMonitor(Simulator):
     """Subclasses add the protocol."""
 
-    mode = "auto"
-    mode_delay = 1.0  # seconds from a command to the new mode
-    faults = 0  # bit n is the fault of channel n
-    restarts = 0
-    _switch: _Switch | None = None
+    mode_delay: float = 1.0  # seconds from a command to the new mode
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.mode = "auto"
+        self.faults = 0  # bit n is the fault of channel n
+        self.restarts = 0
+        self._switch: _Switch | None = None
 
     @property
     def due(self) -> float:
@@ -93,7 +98,7 @@ class PalasMonitor(Simulator):
         self._forget()
         self.restarts += 1
 
-    def _palas_channel(self, channel: int, now: float) -> tuple[str | None, float, int]:
+    def _channel(self, channel: int, now: float) -> tuple[str | None, float, int]:
         """Its key, its value as published, and how many powers of ten smaller it is when sent."""
         if channel < 8:
             return None, self.faults >> channel & 1, 0

@@ -28,7 +28,7 @@ class Playback(Simulator):
     """Broadcasts the exchanges that have no request in turn, and answers those that have one."""
 
     def __init__(
-        self, exchanges: Iterable[Exchange], *, baud: int | None = None, rate: float = 1
+        self, exchanges: Iterable[Exchange], *, baud: int = Simulator.baud, rate: float = 1
     ) -> None:
         super().__init__(baud=baud)
         if rate <= 0:
@@ -73,7 +73,7 @@ class ModbusPlayback(Simulator):
         self,
         exchanges: Iterable[Exchange],
         *,
-        baud: int | None = None,
+        baud: int = Simulator.baud,
         address: int = 1,
         address_register: int | None = None,
     ) -> None:

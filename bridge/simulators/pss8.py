@@ -15,7 +15,8 @@ second.
 import math
 import re
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from enum import Enum, auto
 from types import MappingProxyType
 
@@ -89,38 +90,28 @@ class Acknowledges(Enum):
     AFTER_CYCLE = auto()  # after the status label and the stray bytes of the next cycle
 
 
+@dataclass(kw_only=True, eq=False)
 class Pss8(Simulator):
     """Stands in nearly calm air. A pinned value is sent as it is, even after zeroing."""
 
-    FACTORY_BAUD = 230_400
     WAYS = MappingProxyType(
         {"acknowledges": tuple(Acknowledges), "stray": (b"", b"\x00", b"\xff\x00\xfe")}
     )
 
-    def __init__(
-        self,
-        *,
-        rate: float = 100,
-        labels: Sequence[str] = PSS8X_LABELS,
-        status_label: bool = True,
-        deaf_while_sending: bool = False,
-        acknowledges: Acknowledges = Acknowledges.IN_CYCLE,
-        stray: bytes = b"",
-        baud: int | None = None,
-        seed: int = 0,
-        fixed: Mapping[str, float] | None = None,
-    ) -> None:
-        super().__init__(baud=baud, seed=seed, fixed=fixed)
-        if unknown := set(labels) - set(LABELS):
+    baud: int = 230_400
+    rate: float = 100
+    labels: Sequence[str] = PSS8X_LABELS
+    status_label: bool = True
+    deaf_while_sending: bool = False
+    acknowledges: Acknowledges = Acknowledges.IN_CYCLE
+    stray: bytes = b""  # follows each cycle, as when an RS-485 driver lets go of the line
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if unknown := set(self.labels) - set(LABELS):
             raise ValueError(f"no such data label: {', '.join(sorted(unknown))}")
-        if rate <= 0:
-            raise ValueError(f"rate must be positive, not {rate}")
-        self.rate = rate
-        self.labels = tuple(labels)
-        self.status_label = status_label
-        self.deaf_while_sending = deaf_while_sending
-        self.acknowledges = acknowledges
-        self.stray = stray  # follows each cycle, as when an RS-485 driver lets go of the line
+        if self.rate <= 0:
+            raise ValueError(f"rate must be positive, not {self.rate}")
         self.qnh = STANDARD_QNH
         self.qnh_set = False
         self.zeroed = False

@@ -18,8 +18,8 @@ pause of 5 ms inside a request makes the sensor start over. Every setting surviv
 
 import math
 import struct
-from collections.abc import Iterator, Mapping, Sequence
-from enum import Enum
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from types import MappingProxyType
 
 from .base import Message, Simulator
@@ -46,51 +46,38 @@ PARSER_RESTART = 0.005
 BANDWIDTHS = (3, 5, 10)
 FACTORY_BANDWIDTH = 3
 FACTORY_FILTER = 200
-
-
-class Moves(Enum):
-    """When a new address applies. The value is the delay in seconds."""
-
-    AT_ONCE = 0.0
-    LATE = 0.8  # longer than a host waits for a reply
-    AT_POWER_UP = math.inf
+LATE = 0.8  # seconds; longer than a host waits for a reply
 
 
 def _floats(values: Sequence[float]) -> bytes:
     return struct.pack(f"<{len(values)}f", *values)
 
 
+@dataclass(kw_only=True, eq=False)
 class Pst20(Simulator):
     """A pinned angle is the sensor's real tilt, so zeroing takes it off the reading."""
 
     FLASH_WRITES = rb"\xcc.[^\x8c]"  # all but a read
-    WAYS = MappingProxyType({"moves": tuple(Moves)})
+    WAYS = MappingProxyType({"move_delay": (0, LATE, math.inf)})
 
-    def __init__(
-        self,
-        *,
-        address: int = 255,
-        axes: int = 2,
-        moves: Moves = Moves.AT_ONCE,
-        baud: int | None = None,
-        seed: int = 0,
-        fixed: Mapping[str, float] | None = None,
-    ) -> None:
-        super().__init__(baud=baud, seed=seed, fixed=fixed, identity=address)
-        if not 0 <= address <= 255:
-            raise ValueError(f"address must be 0 to 255, not {address}")
-        if axes not in (1, 2):
-            raise ValueError(f"axes must be 1 or 2, not {axes}")
-        self.address = address
-        self.axes = axes
+    address: int = 255
+    axes: int = 2
+    move_delay: float = 0  # seconds until a new address applies; a power-up ends the delay
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.address <= 255:
+            raise ValueError(f"address must be 0 to 255, not {self.address}")
+        if self.axes not in (1, 2):
+            raise ValueError(f"axes must be 1 or 2, not {self.axes}")
+        self._identity = self.address
         self.bandwidth = FACTORY_BANDWIDTH
         self.filter = FACTORY_FILTER
-        self.offsets: tuple[float, ...] = (0.0,) * axes
+        self.offsets: tuple[float, ...] = (0.0,) * self.axes
         self.zeroings = 0
         self.refuses = False
-        self.move_delay: float = moves.value  # a power-up ends the delay
         self._move: tuple[float, int] | None = None  # when, and where to
-        self._keys = ("angle_x", "angle_y")[:axes]
+        self._keys = ("angle_x", "angle_y")[: self.axes]
         self._last_heard = -math.inf
 
     def _forget(self) -> None:

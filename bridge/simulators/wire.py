@@ -221,7 +221,7 @@ class Wire:
         return self.paced or self.faults.collisions is not None
 
     def _usual_baud(self) -> int:
-        return self.simulators[0].baud if self.simulators else Simulator.FACTORY_BAUD
+        return self.simulators[0].baud if self.simulators else Simulator.baud
 
     def _shut_down(self) -> None:
         if self._end is not None:

@@ -52,7 +52,7 @@ def exchange(name):
 
 def test_each_driver_has_a_simulator_with_its_baud_rate():
     assert {name: driver.line.baud for name, driver in DRIVERS.items()} == {
-        name: simulator.FACTORY_BAUD for name, simulator in SIMULATORS.items()
+        name: simulator.baud for name, simulator in SIMULATORS.items()
     }
 
 

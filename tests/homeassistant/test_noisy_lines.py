@@ -8,7 +8,7 @@ import pytest
 
 from bridge.simulators import Acutrac, Fidas, LineFaults, Pa1200, Pss8, Pst20
 from bridge.simulators.pss8 import Acknowledges
-from bridge.simulators.pst20 import Moves
+from bridge.simulators.pst20 import LATE
 from harness.system import wait_for
 from tests.homeassistant.home import HomeAssistant
 
@@ -31,7 +31,7 @@ class Site:
         fixed = {device: dict([reading]) for device, reading in READINGS.items()}
         self.name = name
         self.air = Pss8(rate=10, stray=b"\x00", fixed=fixed["air"])
-        self.tilt = Pst20(moves=Moves.LATE if echo else Moves.AT_ONCE, fixed=fixed["tilt"])
+        self.tilt = Pst20(move_delay=LATE if echo else 0, fixed=fixed["tilt"])
         instruments = {
             "air": (self.air, {"driver": "pss8"}),
             "probe": (Pa1200(fixed=fixed["probe"]), {"driver": "pa1200", "poll": 0.5}),

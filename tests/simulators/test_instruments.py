@@ -10,7 +10,7 @@ from bridge.simulators import SIMULATORS, Acutrac, BayernHessen, Fidas, Pa1200, 
 from bridge.simulators.bayern_hessen import telegram
 from bridge.simulators.pa1200 import crc
 from bridge.simulators.pss8 import Acknowledges
-from bridge.simulators.pst20 import Moves
+from bridge.simulators.pst20 import LATE
 
 POLL = bytes.fromhex("02 44 41 03 30 34")
 READ_ANGLES = bytes.fromhex("CC FF 8C 00 8B")
@@ -234,11 +234,10 @@ class TestAcutrac:
 
 class TestPst20:
     @pytest.mark.parametrize(
-        ("moves", "answers"),
-        [(Moves.AT_ONCE, [1, 1, 1]), (Moves.LATE, [0, 1, 1]), (Moves.AT_POWER_UP, [0, 0, 1])],
+        ("delay", "answers"), [(0, [1, 1, 1]), (LATE, [0, 1, 1]), (math.inf, [0, 0, 1])]
     )
-    def test_when_it_answers_at_a_new_address(self, moves, answers):
-        sensor, read = Pst20(moves=moves), bytes.fromhex("CC 00 8C 00 8C")
+    def test_when_it_answers_at_a_new_address(self, delay, answers):
+        sensor, read = Pst20(move_delay=delay), bytes.fromhex("CC 00 8C 00 8C")
         assert ask(sensor, bytes.fromhex("CC FF 81 01 00 81")) == bytes.fromhex("CC FF 71 01 00 71")
         replies = [ask(sensor, read, 0.1), ask(sensor, read, 60)]
         sensor.power_cycle()

@@ -68,7 +68,7 @@ class AirData(Broadcast):
     """A PSS-8 cycle: eleven labels from the simulator, one for the tick, and the status label."""
 
     driver = "pss8"
-    baud = Pss8.FACTORY_BAUD
+    baud = Pss8.baud
     # A tick is a possible value with seven digits like any other, and survives a 32-bit float.
     tick_key, tick_zero, tick_step = PSS8X_LABELS[-1], 10, 0.00001
     pinned: tuple[tuple[str, float], ...] = ()

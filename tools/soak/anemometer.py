@@ -1,6 +1,7 @@
 """An instrument that the bridge knows only from a profile."""
 
 import math
+from dataclasses import dataclass
 from functools import reduce
 from operator import xor
 
@@ -9,10 +10,11 @@ from bridge.simulators.base import Output, Simulator
 PERIOD = 0.25
 
 
+@dataclass(kw_only=True, eq=False)
 class Anemometer(Simulator):
     """Sends the apparent wind as NMEA 0183's MWV sentence."""
 
-    FACTORY_BAUD = 4800
+    baud: int = 4800
     _next_sentence = -math.inf
 
     @property

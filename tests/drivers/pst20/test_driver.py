@@ -42,7 +42,7 @@ def test_the_sensor_is_followed_whenever_it_moves(way, lost_replies):
     with suppress(InstrumentError):
         status = rig.command("address", "7")
     assert rig.wire.now - began <= 10
-    assert (status == "ok") == (simulator.address == 7) == (way["moves"].name != "AT_POWER_UP")
+    assert (status == "ok") == (simulator.address == 7) == (way["move_delay"] != math.inf)
     simulator.power_cycle()
     assert rig.poll() == TILT
     assert rig.driver.known_values()["address"] == 7
