@@ -20,8 +20,8 @@ from bridge.model.errors import BridgeError
 from bridge.model.health import Health
 from bridge.ports.port import list_ports
 from bridge.runtime.app import App
-from bridge.runtime.forget import forget_device
 from bridge.runtime.reload import Reloader
+from bridge.store.identity import forget_device
 from bridge.support import logs
 from bridge.support.tasks import running
 from bridge.support.waiting import in_thread, is_set_within

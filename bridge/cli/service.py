@@ -15,8 +15,8 @@ from bridge.model.errors import BridgeError, BrokerError, NotRunningError, Usage
 from bridge.model.health import WELL
 from bridge.model.text import printable
 from bridge.runtime import control
-from bridge.runtime.forget import forget_device
 from bridge.runtime.reload import Reloader, hold_signal
+from bridge.store.identity import forget_device
 from bridge.support import logs
 from bridge.support.tasks import run_until_signal
 
@@ -61,8 +61,7 @@ def check(args: Namespace) -> int:
     urls = ", ".join(node.url for node in settings.broker.nodes)
     print(f"{args.config} is valid: bridge '{settings.id}' on {urls}")
     for device in settings.devices:
-        key = device.driver.address_key
-        address = getattr(device.options, key) if key else None
+        key, address = device.driver.address_key, device.address
         where = printable(device.port, 200) + ("" if device.driver is Auto else f", {device.line}")
         where += "" if address is None else f", {key} {address}"
         print(f"  {device.id}: {device.driver.name} on {where}")

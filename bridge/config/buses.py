@@ -41,9 +41,8 @@ def _obstacle(first: DeviceSettings, device: DeviceSettings) -> str | None:
 def _check_line(first: DeviceSettings, device: DeviceSettings, report: Report) -> None:
     theirs, ours = _shared_keys(first), _shared_keys(device)
     for key in ours:
-        if ours[key] != theirs.get(key, ours[key]) and not report.doubts(
-            _key(first, key), _key(device, key)
-        ):
+        differs = key in theirs and ours[key] != theirs[key]
+        if differs and not report.doubts(_key(first, key), _key(device, key)):
             message = f"differs from that of {shown(first.id)}, which is on the same port"
             report.error(_key(device, key), f"{message}; set the same for both")
 
@@ -59,9 +58,8 @@ def _check_addresses(devices: list[DeviceSettings], report: Report) -> None:
         key = device.driver.address_key
         if key is None or report.doubts(_key(device, key)):
             continue
-        address = getattr(device.options, key)
-        holder = holders.setdefault((_address_space(device.driver), address), device)
-        if address is None:
+        holder = holders.setdefault((_address_space(device.driver), device.address), device)
+        if device.address is None:
             neighbour = devices[1] if device is devices[0] else devices[0]
             message = f"is missing, and the port is shared with {shown(neighbour.id)}"
         elif holder is not device:

@@ -76,6 +76,12 @@ class DeviceSettings:
     commands: frozenset[str]  # the keys of those that are enabled
     given: Mapping[str, Any] | None = None  # with `driver: auto`, the keys as they were written
 
+    @property
+    def address(self) -> object:
+        """The configured value that tells this device from others on its bus, or None."""
+        key = self.driver.address_key
+        return getattr(self.options, key) if key else None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:

@@ -49,15 +49,6 @@ class App:
     def devices(self) -> Mapping[str, Device]:
         return self.supervisor.devices
 
-    async def send(self, device_id: str, name: str, request: CommandRequest) -> Json:
-        return await self.supervisor.send(device_id, name, request)
-
-    def commands(self, device_id: str) -> list[Json]:
-        return self.supervisor.commands(device_id)
-
-    async def forget(self, device_id: str) -> list[str]:
-        return await self.supervisor.forget(device_id)
-
     def health(self) -> Health:
         client, failure = self.publisher.client, None
         if not client.is_connected:
@@ -94,23 +85,24 @@ class App:
                 intake.refuse_unknown(command, self.devices)
 
     async def _answer(self, reloader: Reloader | None, request: Json) -> object:
-        """For the commands of the shell."""
+        """Answer one request that came over the control socket."""
         match request:
             case {"action": "health"}:
                 return str(self.health())
             case {"action": "reload"} if reloader:
                 return await reloader.reload()
             case {"action": "forget", "device": str(device_id)}:
-                return await self.forget(device_id)
+                return await self.supervisor.forget(device_id)
             case {"action": "commands", "device": str(device_id)}:
-                return self.commands(device_id)
+                return self.supervisor.commands(device_id)
             case {
                 "action": "send",
                 "device": str(device_id),
                 "command": str(name),
                 "value": str() | None as value,
             }:
-                return await self.send(device_id, name, CommandRequest(value, source=Source.SHELL))
+                command = CommandRequest(value, source=Source.SHELL)
+                return await self.supervisor.send(device_id, name, command)
         raise UsageError("the running bridge does not know this request")
 
     def _services(self, reloader: Reloader | None) -> Iterable[Coroutine[None, None, None]]:

@@ -14,7 +14,6 @@ from bridge.model.errors import BridgeError, UnknownDeviceError
 from bridge.model.readings import Json
 from bridge.model.requests import CommandRequest
 from bridge.ports.bus import Bus
-from bridge.runtime.forget import forget
 from bridge.scan.auto_device import ScanningDevice, check_against_scan, resolved
 from bridge.store import identity
 from bridge.store.store import Store
@@ -70,7 +69,7 @@ class Supervisor:
 
     @property
     def devices(self) -> dict[str, Device]:
-        """Those that run now. A reload replaces the ones that it changes."""
+        """The devices that run now. A reload replaces the ones that it changes."""
         return {device_id: each.device for device_id, each in self._devices.items()}
 
     async def send(self, device_id: str, name: str, request: CommandRequest) -> Json:
@@ -78,7 +77,7 @@ class Supervisor:
         return await asyncio.shield(self._device(device_id).submit(name, request))
 
     def commands(self, device_id: str) -> list[Json]:
-        """Those that are enabled, and that the instrument has."""
+        """The commands that are enabled, and that the instrument has."""
         return [
             {"command": c.key, "name": c.name, "summary": c.summary, "guarded": c.guarded}
             | c.accepts()
@@ -127,7 +126,7 @@ class Supervisor:
         async with self._one_change:
             if found := self._devices.get(device_id):
                 await self._stop([found], FORGETTING, GRACE_AT_RELOAD)
-            lines = forget(self._store, device_id, self._devices)
+            lines = identity.forget(self._store, device_id, self._devices)
             Log("forget").warning("%s", "; ".join(map(str.strip, lines)))
             await self._match()
         await self._store.save()
@@ -137,7 +136,8 @@ class Supervisor:
         return [resolved(each, self._store.scanned) for each in self._configured]
 
     async def _match(self) -> list[str]:
-        # A command that ends during the stop may move an instrument to another device's place.
+        """Stop the devices and buses that are not wanted as they are, and start the missing."""
+        # A loop, as a command that ends during a stop may move an instrument to another's place.
         while True:
             wanted = self._wanted()
             kept = self._undisturbed(wanted)
@@ -192,13 +192,11 @@ class Supervisor:
             devices = [each for each in devices if each.bus in its_bus]
         _allow_descriptors(DESCRIPTORS_PER_PORT * len(devices) + SPARE_DESCRIPTORS)
         for key, bus in buses.items():
-            if first := next(
-                (each for each in devices if each.bus == key and each.id in kept), None
-            ):
-                bus.address = first.port  # the bus may still have the path of a removed device
+            on_bus = [each for each in devices if each.bus == key]
+            if staying := [each for each in on_bus if each.id in kept]:
+                bus.address = staying[0].port  # the bus may still have a removed device's path
             else:
-                first = next(each for each in devices if each.bus == key)
-                bus.reuse(first.port, first.line)
+                bus.reuse(on_bus[0].port, on_bus[0].line)
         self._counters = {s.id: self._counters.get(s.id) or Counters() for s in devices}
         self._devices = {}
         for settings in devices:

@@ -12,18 +12,22 @@ So each record in `store.json` holds its place, and whenever the devices change:
 3. If a command has moved an instrument to where another device is configured, the record goes to
    that device, and the first one begins afresh at its configured address.
 4. Any other record of a configured device is dropped, and logged with its values. That of a
-   removed device stays, in case the device comes back.
+   removed device stays, in case the device comes back, until `forget` drops it.
 """
 
+import asyncio
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
-from bridge.config.settings import DeviceSettings
+from bridge.config.settings import DeviceSettings, Settings
 from bridge.drivers import DRIVERS, Auto
 from bridge.drivers.addressing import values_in
+from bridge.model.errors import UnknownDeviceError
 from bridge.model.readings import Json
 from bridge.model.text import printable
+from bridge.store.store import Store
 
 Records = dict[str, Json]  # by device id
 
@@ -50,18 +54,13 @@ def _protocol(device: DeviceSettings) -> str:
     return getattr(device.driver, "protocol", device.driver.name)
 
 
-def _address(device: DeviceSettings) -> object:
-    key = device.driver.address_key
-    return getattr(device.options, key) if key else None
-
-
 def _wire(port: str) -> str:
     """The same for all names of one port."""
     return port.partition("://")[2].partition("?")[0] or os.path.realpath(port)
 
 
 def _place(device: DeviceSettings) -> Json:
-    return {"protocol": _protocol(device), "port": device.port, "address": _address(device)}
+    return {"protocol": _protocol(device), "port": device.port, "address": device.address}
 
 
 def _stored(record: Json, device: DeviceSettings | None) -> _Stored:
@@ -89,7 +88,7 @@ def sources(records: Records, devices: Sequence[DeviceSettings]) -> dict[str, st
         for name, own in stored.items()
         if (device := by_id.get(name))
         and own.is_on_line_of(device)
-        and _address(device) in (own.configured, *own.addresses)
+        and device.address in (own.configured, *own.addresses)
     }
     for name, old in stored.items():
         if name in found.values() or (name in by_id and not old.has_moved):
@@ -97,14 +96,15 @@ def sources(records: Records, devices: Sequence[DeviceSettings]) -> dict[str, st
         # At a moved instrument's old address, a device that is added later is for a new one.
         is_rename = name not in by_id and not records[name].get("removed")
         for address in (old.addresses[0], old.configured) if is_rename else old.addresses[:1]:
-            heirs = (d for d in devices if d.id not in found and _address(d) == address)
+            heirs = (d for d in devices if d.id not in found and d.address == address)
             if heir := next(filter(old.is_on_line_of, heirs), None):
                 found[heir.id] = name
                 break
     while clash := next(_clashes(stored, found, devices), None):
-        source = found.pop(clash[0])
-        if clash[1]:
-            found[clash[1]] = source
+        loser, heir_id = clash
+        source = found.pop(loser)
+        if heir_id:
+            found[heir_id] = source
     return found
 
 
@@ -112,19 +112,19 @@ def _clashes(
     stored: dict[str, _Stored], found: dict[str, str], devices: Sequence[DeviceSettings]
 ) -> Iterator[tuple[str, str | None]]:
     """Each device whose record leads to another's place, and that other if the move is certain."""
-    addresses = {device.id: [_address(device)] for device in devices}
+    addresses = {device.id: [device.address] for device in devices}
     for device in devices:
-        if device.id in found and stored[found[device.id]].configured == _address(device):
+        if device.id in found and stored[found[device.id]].configured == device.address:
             addresses[device.id] = stored[found[device.id]].addresses
     at_home = {
-        (device.bus, _protocol(device), _address(device)): device.id
+        (device.bus, _protocol(device), device.address): device.id
         for device in devices
-        if addresses[device.id][0] == _address(device)
+        if addresses[device.id][0] == device.address
     }
     for device in devices:
         current, *candidates = addresses[device.id]
         line = device.bus, _protocol(device)
-        if current != _address(device):
+        if current != device.address:
             if other := at_home.get((*line, current)):
                 yield device.id, other
         elif any((*line, candidate) in at_home for candidate in candidates):
@@ -139,17 +139,17 @@ def assign(records: Records, devices: Sequence[DeviceSettings]) -> list[str]:
         if device.driver is Auto:  # its record waits for the scan
             continue
         own, source = old.get(device.id), old.get(found.get(device.id, ""))
-        if own and device.id not in found.values() and (facts := in_words(own["facts"])):
+        if own and device.id not in found.values() and (facts := _in_words(own["facts"])):
             lines.append(
                 f"{device.id}: its place is now that of another instrument, so the bridge has "
                 f"dropped {'; '.join(facts)}"
             )
-        if source and source is not own and (facts := in_words(source["facts"])):
+        if source and source is not own and (facts := _in_words(source["facts"])):
             lines.append(f"{device.id}: takes over from {found[device.id]} {'; '.join(facts)}")
         # What was seen decides which entities exist, so it belongs to the id and the driver.
         before = own or source
         seen = before["seen"] if before and before["driver"] == device.driver.name else {}
-        if before and not seen and (facts := in_words(before["seen"])):
+        if before and not seen and (facts := _in_words(before["seen"])):
             lines.append(f"{device.id}: has another driver, and has dropped {'; '.join(facts)}")
         records[device.id] = {
             "driver": device.driver.name,
@@ -162,7 +162,7 @@ def assign(records: Records, devices: Sequence[DeviceSettings]) -> list[str]:
             del records[name]
         elif name not in ids and not record.get("removed"):
             records[name] = record | {"removed": True}
-            if facts := in_words(record["facts"]):
+            if facts := _in_words(record["facts"]):
                 lines.append(
                     f"{name}: is no longer configured, and no other device is at its place. "
                     f"Until `forget {name}`, the bridge keeps {'; '.join(facts)}"
@@ -170,7 +170,28 @@ def assign(records: Records, devices: Sequence[DeviceSettings]) -> list[str]:
     return lines
 
 
-def in_words(facts: Json) -> list[str]:
+def forget(store: Store, device_id: str, configured: Collection[str]) -> list[str]:
+    """Drop a device's record. The lines say what it held, so that no address is lost."""
+    if dropped := store.forget(device_id):
+        facts = dropped.get("facts", {}) | {"scan": dropped.get("scanned", {}).get("found")}
+        lines = [f"  {line}" for line in _in_words(facts | dropped.get("seen", {}))]
+        return [f"forgot what was stored for {printable(device_id)}", *lines]
+    if device_id not in configured:
+        raise UnknownDeviceError(device_id, configured)
+    return [f"nothing is stored for {device_id} in {store.folder}"]
+
+
+def forget_device(settings: Settings, device_id: str) -> list[str]:
+    """`forget` for a bridge that is stopped. Blocks."""
+    with closing(Store(settings.own_state_dir)) as store:
+        had_record = device_id in store.devices or bool(list(store.scanned(device_id)))
+        lines = forget(store, device_id, [device.id for device in settings.devices])
+        if had_record:
+            asyncio.run(store.save())
+    return lines
+
+
+def _in_words(facts: Json) -> list[str]:
     return [
         printable(f"{key}: {_fact_in_words(fact)}", 4000)
         for key, fact in facts.items()
