@@ -10,14 +10,12 @@ number their registers differently, so a register's role follows from its name a
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
 from bridge.model.errors import InstrumentError
 from bridge.model.framing import STRAY_BYTES, BadFrameError, MarkerDecoder
 from bridge.model.line import QUIET_GAP
-from bridge.model.readings import Quality, Sample, Value
 from bridge.model.wire_requests import WireProtocol, WireRequest
 
 REPLY_START = re.compile(rb"R[0-9]{1,2}:[IRSB]:[RW]:")
@@ -35,7 +33,6 @@ ROLE_BY_NAME = {
     "OPTION": "option",
 }
 IDENTITY = ("model", "serial", "vendor", "firmware")
-MEASURED = ("temperature", "humidity", "dew_point")
 
 # The bits of the OPTION register.
 USE_CRC = 0x01
@@ -46,6 +43,10 @@ BAUDS = (1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200)
 
 def baud_in(option: int) -> int:
     return BAUDS[(option & BAUD_BITS) >> 4]
+
+
+def option_text(option: int) -> str:
+    return f"0x{option:02X}"
 
 
 def checksum(data: bytes) -> int:
@@ -136,30 +137,3 @@ def wire_request(
         gap=gap,
         fences=lambda: [wire_request(0)] if number else [],
     )
-
-
-def sample_of(registers: Mapping[str, Register]) -> Sample:
-    faulty = "status" in registers and registers["status"].real != 1
-    values: dict[str, Value] = {
-        key: None if faulty else registers[key].real for key in MEASURED if key in registers
-    }
-    invalid = {key: Quality.INVALID for key, value in values.items() if value is None}
-    flags = {"sensor_error": faulty} if "status" in registers else {}
-    return Sample(values | flags, invalid, flags)
-
-
-def samples_in(registers: Iterable[Register]) -> Iterator[Sample]:
-    """A sample is one poll: the readings, up to STATUS or the first that comes again."""
-    poll: dict[str, Register] = {}
-    for register in registers:
-        role = register.role
-        if role in poll:
-            yield sample_of(poll)
-            poll = {}
-        if role and (role in MEASURED or (poll and role == "status")):
-            poll[role] = register
-        if "status" in poll:
-            yield sample_of(poll)
-            poll = {}
-    if poll:
-        yield sample_of(poll)

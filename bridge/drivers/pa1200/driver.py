@@ -1,7 +1,10 @@
 """Pike Aerospace PA1200 temperature probes, and sister models that also measure humidity.
 
 The probe is a set of numbered registers; `codec.py` has the wire format. The driver reads
-them all once, to learn which is which, and then polls those that hold readings.
+them all once, to learn which is which, and then polls those that hold readings (`readings.py`).
+
+A write has no checksum and may get no answer. So a command lifts the write protection, writes,
+reads back, and protects the probe again. If it is cut off, a later poll restores the protection.
 """
 
 import itertools
@@ -18,70 +21,20 @@ from bridge.drivers.pa1200.codec import (
     BAUD_BITS,
     BAUDS,
     IDENTITY,
-    MEASURED,
     PROTECTED,
     USE_CRC,
     Register,
     ReplyDecoder,
     baud_in,
-    sample_of,
-    samples_in,
+    option_text,
     wire_request,
 )
+from bridge.drivers.pa1200.readings import MEASURED, READINGS, sample_of, samples_in
 from bridge.model.commands import CONFIRMED, Choice, Outcome, Text
 from bridge.model.errors import BridgeError, InstrumentError, NoReplyError, RefusedError, StoreError
 from bridge.model.line import QUIET_GAP, Line
-from bridge.model.readings import Json, Kind, Reading, Sample, Value
+from bridge.model.readings import Json, Sample, Value
 from bridge.support.clock import LONG_AGO
-
-RATED_CELSIUS = (-55, 125)
-POSSIBLE_CELSIUS = (-100, 200)  # assumed; a sensor chip that has come loose reads -127
-
-READINGS = (
-    Reading(
-        key="temperature",
-        name="Temperature",
-        unit="°C",
-        device_class="temperature",
-        precision=1,
-        rated=RATED_CELSIUS,
-        possible=POSSIBLE_CELSIUS,
-    ),
-    Reading(
-        key="humidity",
-        name="Humidity",
-        unit="%",
-        device_class="humidity",
-        precision=1,
-        rated=(0, 100),
-        possible=(-10, 110),  # a wet or very dry sensor overshoots
-    ),
-    Reading(
-        key="dew_point",
-        name="Dew point",
-        unit="°C",
-        device_class="temperature",
-        precision=1,
-        possible=POSSIBLE_CELSIUS,
-    ),
-    Reading(key="sensor_error", name="Sensor error", kind=Kind.FAULT),
-    Reading(
-        key="error_detection",
-        name="Error detection",
-        kind=Kind.SETTING,
-        icon="mdi:shield-check-outline",
-        options=("checksum", "crc"),
-        diagnostic=True,
-    ),
-    Reading(
-        key="baud",
-        name="Baud rate",
-        precision=0,
-        kind=Kind.SETTING,
-        icon="mdi:serial-port",
-        diagnostic=True,
-    ),
-)
 
 MAX_REGISTERS = 32
 SHORT_WAIT = 0.2  # for a reply that need not come. Assumed: a write may or may not be answered
@@ -99,11 +52,9 @@ class Pa1200(Polled):
     timeout = 1
     open_delay = 0.05  # it runs on DTR and RTS
     readings = READINGS
+    Options = SerialOption
 
-    class Options(SerialOption):
-        pass
-
-    def __init__(self, options: Options, context: Context) -> None:
+    def __init__(self, options: SerialOption, context: Context) -> None:
         super().__init__(options, context)
         self._baud = TrackedSetting("baud", context.line.baud, context)
         self._registers: dict[str, Register] = {}  # by role, as last read
@@ -157,7 +108,7 @@ class Pa1200(Polled):
     async def set_error_detection(self, method: str) -> Outcome:
         wanted = USE_CRC if method == "crc" else 0
         async with self._writing(USE_CRC, wanted) as option:
-            await self._write_option(option & ~USE_CRC | wanted)
+            await self._write("option", option_text(option & ~USE_CRC | wanted))
             if await self._option() & USE_CRC != wanted:
                 raise InstrumentError("the probe kept its old error detection")
         return CONFIRMED
@@ -170,7 +121,7 @@ class Pa1200(Polled):
         async with self._writing(BAUD_BITS, wanted) as option:
             if baud != self._baud.current:
                 await self._baud.add_candidate(baud)
-            await self._write_option(option & ~BAUD_BITS | wanted, wait=False)
+            await self._send("option", option_text(option & ~BAUD_BITS | wanted))
             try:
                 if not await self._baud.has_moved_to(baud, self._count_registers):
                     await self._baud.find(self._count_registers)
@@ -182,7 +133,7 @@ class Pa1200(Polled):
                 raise InstrumentError("the probe kept its old baud rate")
             if self._baud.current != baud:
                 # The result is `failed`, so the rate should not take effect at the next power-up.
-                await self._write_option(option)
+                await self._write("option", option_text(option))
                 raise InstrumentError("the probe still answers at the old rate, so it keeps that")
             self._baud.accepted(baud)
         return CONFIRMED
@@ -266,20 +217,16 @@ class Pa1200(Polled):
 
     # Writing
 
-    async def _write(
-        self, role: str, text: str, *, wait: bool = True, gap: float = QUIET_GAP
-    ) -> None:
-        """Write after `gap` of silence, and `wait` up to the timeout while the probe is busy."""
+    async def _send(self, role: str, text: str, gap: float = QUIET_GAP) -> None:
         await self.link.tell(wire_request(self._registers[role].number, text, gap), SHORT_WAIT)
-        for _ in range(math.ceil(self.link.timeout / SHORT_WAIT) if wait else 0):
+
+    async def _write(self, role: str, text: str, gap: float = QUIET_GAP) -> None:
+        """Send after `gap` of silence, and wait up to the timeout while the probe is busy."""
+        await self._send(role, text, gap)
+        for _ in range(math.ceil(self.link.timeout / SHORT_WAIT)):
             with suppress(NoReplyError):
                 await self.link.ask(wire_request(0), optional_within=SHORT_WAIT)
                 return
-
-    async def _write_option(
-        self, option: int, *, wait: bool = True, gap: float = QUIET_GAP
-    ) -> None:
-        await self._write("option", f"0x{option:02X}", wait=wait, gap=gap)
 
     @asynccontextmanager
     async def _writing(self, mask: int = 0, bits: int = 0) -> AsyncIterator[int]:
@@ -324,8 +271,8 @@ class Pa1200(Polled):
         # The manual wants the two writes in succession, so nothing may be asked between them.
         # A busy probe misses the second, so each try keeps silent for longer.
         for gap in (QUIET_GAP, USUAL_BUSY_TIME, self.link.timeout):
-            await self._write_option(option, wait=False)
-            await self._write_option(option & ~PROTECTED, gap=gap)
+            await self._send("option", option_text(option))
+            await self._write("option", option_text(option & ~PROTECTED), gap)
             if not await self._option() & PROTECTED:
                 return option & ~PROTECTED
         raise InstrumentError("the probe kept its write protection")
@@ -338,7 +285,7 @@ class Pa1200(Polled):
         option = await self._option() if "option" in self._registers else PROTECTED
         needs_protection = self.memory.get("unprotected")
         if needs_protection and not option & PROTECTED:
-            await self._write_option(option | PROTECTED)
+            await self._write("option", option_text(option | PROTECTED))
             option = await self._option()
         if option & PROTECTED or not needs_protection:
             self.memory.note(writing=False, unprotected=False)
