@@ -10,7 +10,7 @@ import pydantic
 
 from bridge.drivers import Auto
 from bridge.model.readings import Json
-from bridge.yamlfile.files import read_text
+from bridge.yamlfile.files import read_file
 from bridge.yamlfile.report import ConfigError, KeyPath, Report, shown
 
 FORM = "options.json"
@@ -63,7 +63,7 @@ def read_form(data: Path) -> Form:
     """Raises ConfigError."""
     path = data / FORM
     try:
-        return Form.model_validate_json(read_text(path, MAX_SIZE))
+        return Form.model_validate_json(read_file(path, MAX_SIZE).text)
     except pydantic.ValidationError:  # whose text would quote the password
         cause = "is damaged; save the form again, and restart the add-on"
     except ValueError as error:

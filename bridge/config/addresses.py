@@ -119,15 +119,14 @@ def _serial_url(scheme: str, rest: str) -> str:
     server, _, query = rest.partition("?")
     server = server.removesuffix("/")
     options = [option for option in query.split("&") if option]
-    takes_options = scheme == "rfc2217"
-    if re.search(r"[@/#]", server) or not all(
-        takes_options and _RFC2217_OPTION.fullmatch(option) for option in options
-    ):
+    unknown, but = options, ""
+    if scheme == "rfc2217":
+        unknown = [option for option in options if not _RFC2217_OPTION.fullmatch(option)]
         but = " other than ign_set_control, poll_modem, timeout=SECONDS and logging=LEVEL"
-        raise ValueError(
-            f"takes no user, path or options{but * takes_options}; write {scheme}://host:port"
-        )
-    url = f"{scheme}://{joined_address(*_host_and_port(server, f'{scheme}://host:4001'))}"
+    if unknown or re.search(r"[@/#]", server):
+        raise ValueError(f"takes no user, path or options{but}; write {scheme}://host:port")
+    host, port = _host_and_port(server, f"{scheme}://host:4001")
+    url = f"{scheme}://{joined_address(host, port)}"
     return f"{url}?{'&'.join(options)}" if options else url
 
 
@@ -149,7 +148,7 @@ def parse_page_url(text: str) -> str:
 
 
 def default_page_url(listen: tuple[str, int] | None) -> str | None:
-    """Only a page that listens on one address of the network has one that we can know."""
+    """The page's URL is known only if it listens on one address that other machines reach."""
     if listen is None or listen[0] == "localhost" or "%" in listen[0]:
         return None
     address = _ip_address(listen[0])

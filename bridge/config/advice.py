@@ -25,15 +25,12 @@ def advice(path: KeyPath, value: Any) -> str | None:
     if isinstance(value, dict) and "driver" in value and key.lower() != "devices":
         return "if it is a device, it belongs directly under devices"
     drivers = [name for name, options in OPTIONS.items() if key in options.model_fields]
+    is_device_key = key in DeviceKeys.model_fields
     if path[0] == "devices" and path[3:]:  # such as a key of a reading
-        return (
-            "it belongs to the device, so indent it less"
-            if key in DeviceKeys.model_fields
-            else None
-        )
+        return "it belongs to the device, so indent it less" if is_device_key else None
     if drivers and path[0] == "devices":
         return f"it is only for {', '.join(drivers)}"
-    if drivers or key in DeviceKeys.model_fields:
+    if drivers or is_device_key:
         return "it belongs under a device, so move or indent it"
     if key in ConfigKeys.model_fields:
         return "it belongs at the top level, so remove its indentation"

@@ -4,10 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from bridge.config.addresses import BrokerUrl, parse_broker_url
-from bridge.config.sections import DEFAULT_URL, MAX_CREDENTIAL, HttpKeys, MqttKeys, TlsKeys
+from bridge.config.sections import MAX_CREDENTIAL, HttpKeys, MqttKeys, TlsKeys
 from bridge.config.settings import Broker, Tls
 from bridge.yamlfile.files import OTHER_ENCODING, read_file, unreadable
 from bridge.yamlfile.report import KeyPath, Report
+
+DEFAULT_URL = "mqtt://localhost:1883"
 
 
 def broker_settings(keys: MqttKeys, base: Path, report: Report) -> Broker:
@@ -15,11 +17,8 @@ def broker_settings(keys: MqttKeys, base: Path, report: Report) -> Broker:
     with_login = next((url for url in urls if url.username or url.password), urls[0])
     username, password = _credentials(keys, with_login, base, report)
     certificates = _tls(keys.tls, base, report)
-    if (
-        keys.tls.model_fields_set
-        and not urls[0].is_encrypted
-        and not report.doubts(("mqtt", "url"))
-    ):
+    is_plain = not urls[0].is_encrypted and not report.doubts(("mqtt", "url"))
+    if is_plain and keys.tls.model_fields_set:
         fix = "use mqtts:// or wss:// there, or remove tls"
         report.error(("mqtt", "tls"), f"is set, but url is not encrypted; {fix}")
     first, *others = (

@@ -16,6 +16,7 @@ from bridge.model.readings import Json
 from bridge.model.text import suggestion
 from bridge.profiles.catalog import DriverKind, find_driver, parse_driver
 from bridge.profiles.modbus.options import ModbusOptions
+from bridge.yamlfile.fields import UNSET
 from bridge.yamlfile.report import ConfigError, KeyPath, Report
 from bridge.yamlfile.validation import as_map, validated
 
@@ -62,12 +63,11 @@ def _device(device_id: str, given: Any, base: Path, report: Report) -> DeviceSet
         parse_id(device_id)
     except ValueError as error:
         report.error(path, f"{error}, and put any other text in name")
-    if given is not None and not isinstance(given, dict):
-        as_map(given, path, report)
+    if (given := as_map(given, path, report)) is UNSET:
         return None
 
-    given = given or {}
     driver = _driver(given.get("driver"), base, (*path, "driver"), report)
+    # If the driver is wrong, the options of every driver pass, so that only it is reported.
     models = [driver.Options] if driver else OPTIONS.values()
     options = dict.fromkeys(key for model in models for key in model.model_fields)
     keys = validated(DeviceKeys, given, path, report, advice, beside=options)
@@ -113,6 +113,7 @@ def _settings(
         fix = "set the RS-485 mode in the serial server, and remove this"
         report.error((*path, "direction"), f"works only on a local port; {fix}")
     port = str(base / keys.port if is_local else keys.port)
+    on_demand = _is_listening_profile(driver) and _own_or_default("on_demand", keys, driver)
     return DeviceSettings(
         id=path[-1],
         name=(keys.name or "").strip() or _name_from(path[-1]),
@@ -132,8 +133,7 @@ def _settings(
         mean=keys.aggregate == "mean",
         poll=keys.interval if keys.poll is None else keys.poll,
         **_waits(keys, driver),
-        on_demand=_is_listening_profile(driver)
-        and bool(_own_or_default("on_demand", keys, driver)),
+        on_demand=bool(on_demand),
         stream=keys.stream,
         batch=keys.batch,
         history=keys.history,
@@ -156,7 +156,7 @@ def _is_listening_profile(driver: DriverKind) -> bool:
 
 
 def _waits(keys: DeviceKeys, driver: DriverKind) -> dict[str, Any]:
-    """Those that do not apply to the driver are 0."""
+    """The device's waits in seconds, by key. Those that do not apply to the driver are 0."""
     waits = dict.fromkeys((*_WAITS_IF_POLLED, "offline_after"), 0)
     if driver is not Auto:
         for key in _WAITS_IF_POLLED if driver.is_polled else ["offline_after"]:

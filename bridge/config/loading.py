@@ -48,13 +48,10 @@ def from_document(
     bridge, mqtt, http = keys.bridge, keys.mqtt, keys.http
     state_dir = base / bridge.state_dir if bridge.state_dir else _default_state_dir(report)
     broker = broker_settings(mqtt, base, report)
-    topics = {
-        ("mqtt", "base_topic"): mqtt.base_topic,
-        ("homeassistant", "prefix"): keys.homeassistant.prefix,
-    }
-    for path, topic in topics.items():
-        if "." in topic:
-            report.warn(path, _HAS_A_DOT)
+    if "." in mqtt.base_topic:
+        report.warn(("mqtt", "base_topic"), _HAS_A_DOT)
+    if "." in keys.homeassistant.prefix:
+        report.warn(("homeassistant", "prefix"), _HAS_A_DOT)
     http_password = password_of(http, "http", base, report)
     devices = device_settings(keys.devices, base, report) if keys.devices or needs_devices else ()
     check_buses(devices, report)

@@ -60,11 +60,11 @@ Entries = Sequence[tuple[str, ReadingKeys]]  # each with its key or pattern
 
 @dataclass(frozen=True)
 class _Instrument:
-    """Equal for devices with the same readings. These may be 10,000, so the work is shared."""
+    """The caches' key, equal for devices with the same readings. A device may have 10,000."""
 
     driver: DriverKind
     options: Section = field(compare=False)
-    deciding_options: str
+    deciding_options: str  # the options that decide which readings there are
 
 
 def reading_settings(

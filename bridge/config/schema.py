@@ -10,7 +10,7 @@ from bridge.yamlfile.schema import file_schema, rule, schema_of
 
 
 def json_schema() -> Json:
-    """A device's other keys depend on its driver, which no model can say."""
+    """The models give the keys. One `if` for each driver adds its options and its commands."""
     drivers = (find_driver(name)[0] for name in NAMES)
     rules = [_rule({"const": each.name}, each.Options, _commands(each)) for each in drivers]
     rules.append(_rule(FILE_SCHEMA, ModbusOptions, {}))

@@ -12,7 +12,6 @@ from bridge.yamlfile.fields import Section, Switch
 from bridge.yamlfile.files import parse_path
 
 ID_PATTERN = r"[A-Za-z0-9_-]{1,64}"
-DEFAULT_URL = "mqtt://localhost:1883"
 MAX_CREDENTIAL = 65535  # bytes; MQTT can carry no more
 _URLS_SCHEMA = {"type": ["string", "array"], "items": {"type": "string"}, "minItems": 1}
 

@@ -113,7 +113,8 @@ class Server:
 
     async def run(self) -> None:
         addresses = [address_by_settings(self._settings)]
-        addresses += [address_by_file(self._path)] if self._path else []
+        if self._path:
+            addresses.append(address_by_file(self._path))
         listen = partial(asyncio.start_unix_server, self._on_call)
         async with running(keep_listening("control", partial(listen, a)) for a in addresses):
             await asyncio.Event().wait()

@@ -14,8 +14,8 @@ FOR_EVER = math.inf  # a duration that never runs out
 SMALLEST_STEP = 1.0  # seconds
 CHECK_EVERY = 5.0
 ROUNDING = 0.002  # times are published in milliseconds
-# It must go on while the machine sleeps, or waking would look like a step. On macOS, which has
-# no BOOTTIME, MONOTONIC does.
+# The steady clock must go on while the machine sleeps, or waking would look like a step. On
+# macOS, which has no BOOTTIME, MONOTONIC does.
 STEADY_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
 

@@ -8,7 +8,7 @@ import threading
 from typing import Any, TextIO
 
 _CREDENTIALS = re.compile(r"(?<=://)[^/\s]*@")
-# Those of syslog, by the lowest level that has each.
+# Syslog's priorities, by the lowest log level that has each.
 _PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6, 0: 7}
 
 
@@ -39,7 +39,7 @@ class _Formatter(logging.Formatter):
 
 class _Handler(logging.StreamHandler[TextIO]):
     def emit(self, record: logging.LogRecord) -> None:
-        self.stream = sys.stderr  # which a live table replaces, to keep the log above itself
+        self.stream = sys.stderr  # looked up each time, as a live table replaces it
         super().emit(record)
 
 
@@ -57,7 +57,7 @@ def print_error(text: str) -> None:
 
 
 def _writes_to_journal() -> bool:
-    """The variable alone proves nothing: a shell in a desktop's terminal inherits it too."""
+    """Compare JOURNAL_STREAM with stderr, as a shell in a desktop's terminal inherits it too."""
     try:
         stream = os.fstat(2)
     except OSError:
@@ -66,7 +66,7 @@ def _writes_to_journal() -> bool:
 
 
 def _with_priority(text: str, level: int) -> str:
-    """The journal makes an entry of each line."""
+    """Mark each line, as the journal makes an entry of each."""
     priority = next(number for lowest, number in _PRIORITIES.items() if level >= lowest)
     return "\n".join(f"<{priority}>{line}" for line in text.split("\n"))
 

@@ -36,12 +36,9 @@ class Dialect(NamedTuple):
     keeps_null_under: str | None = None  # the key under which null is a value, given as None
 
 
-_USUAL = Dialect()
-
-
 def from_file(path: Path, limit: int, report: Report) -> Any:
     """Read a user's YAML file of at most `limit` bytes, or raise ConfigError."""
-    return from_text(read(path, limit, report), report)
+    return from_text(read(path, limit, report), report, Dialect())
 
 
 def read(path: Path, limit: int, report: Report) -> TextFile:
@@ -52,13 +49,17 @@ def read(path: Path, limit: int, report: Report) -> TextFile:
         report.stop()
 
 
-def from_text(file: TextFile, report: Report, dialect: Dialect = _USUAL) -> Any:
+def from_text(file: TextFile, report: Report, dialect: Dialect) -> Any:
     text, guessed_line = file
-    document = from_tree(tree.parse(text, report), report, dialect)
+    root = tree.parse(text, report)
+    report.lines[()] = root.line
+    document = _value(root, (), report, dialect)
+    if document is _LEFT_OUT and report.has_errors:
+        report.stop()
     if guessed_line:
         keys = [key for key, line in report.lines.items() if line == guessed_line]
         report.warn(keys[0] if keys else (), OTHER_ENCODING, guessed_line)
-    return document
+    return None if document is _LEFT_OUT else document
 
 
 def from_code(value: Any) -> Any:
@@ -67,14 +68,6 @@ def from_code(value: Any) -> Any:
     if isinstance(value, list | tuple | set | frozenset):
         return [from_code(item) for item in value]
     return str(value)
-
-
-def from_tree(root: Node, report: Report, dialect: Dialect = _USUAL) -> Any:
-    report.lines[()] = root.line
-    document = _value(root, (), report, dialect)
-    if document is _LEFT_OUT and report.has_errors:
-        report.stop()
-    return None if document is _LEFT_OUT else document
 
 
 def _value(node: Node, path: KeyPath, report: Report, dialect: Dialect) -> Any:
@@ -100,18 +93,17 @@ def _value(node: Node, path: KeyPath, report: Report, dialect: Dialect) -> Any:
 
 
 def _scalar(node: Node, path: KeyPath, report: Report, dialect: Dialect) -> Any:
-    if node.is_bare and node.text in _NULLS:
+    text = node.text or ""
+    if node.is_bare and text in _NULLS:
         return None if dialect.keeps_null_under in path[-2:-1] else _LEFT_OUT
-    if node.is_bare and not node.text:
+    if node.is_bare and not text:
         return None
-    if _GARBLED.search(node.text or ""):
+    if _GARBLED.search(text):
         report.warn(path, OTHER_ENCODING)
     try:
-        is_secret = any(key in _SECRET_KEYS for key in path)
-        text = node.text or ""
-        return _whole_characters(
-            _expanded(text, is_secret=is_secret) if dialect.has_variables else text
-        )
+        if dialect.has_variables:
+            text = _expanded(text, is_secret=any(key in _SECRET_KEYS for key in path))
+        return _whole_characters(text)
     except ValueError as error:
         report.error(path, str(error))
         return _LEFT_OUT
@@ -165,7 +157,7 @@ def _entries(node: Node, path: KeyPath, report: Report) -> dict[str, tuple[Node,
             fault = key.fault or "has a {...} or [...] for a key; put it in quotes if it is text"
             report.error(path, fault, key.line)
         elif not key.has_colon and value.text == "":
-            # It is not named: in {password: a,b} or {password:a} it is part of a secret.
+            # The message omits the key: in {password: a,b} or {password:a} it is part of a secret.
             fix = f"{syntax.SPACE_AFTER_COLON}, and put a value that holds a comma in quotes"
             report.error(path, f"has an entry without a value; {fix}", key.line)
             report.doubt((*path, key.text.partition(":")[0]))

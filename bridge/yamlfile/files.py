@@ -37,10 +37,6 @@ class TextFile(NamedTuple):
     guessed_line: int | None = None  # the first that is not UTF, so that its encoding is assumed
 
 
-def read_text(path: Path, limit: int) -> str:
-    return read_file(path, limit).text
-
-
 def read_file(path: Path, limit: int) -> TextFile:
     """Read at most `limit` bytes, since a pipe or a device has no size to ask for."""
     try:
@@ -51,16 +47,6 @@ def read_file(path: Path, limit: int) -> TextFile:
     if len(data) > limit:
         size = f"{limit // 10**6} MB" if limit >= 10**6 else f"{limit} bytes"
         raise ValueError(f"is larger than {size}; check that it is the right file")
-    return _decoded(data)
-
-
-def unreadable(error: OSError) -> str:
-    is_forbidden = isinstance(error, PermissionError)
-    fix = f"let user {os.getuid()} read it" if is_forbidden else "check the path"
-    return f"cannot be read ({error.strerror}); {fix}"
-
-
-def _decoded(data: bytes) -> TextFile:
     try:
         if encoding := _wide_encoding(data):
             return TextFile(data.decode(encoding))
@@ -69,8 +55,14 @@ def _decoded(data: bytes) -> TextFile:
         raise ValueError("is not text in a known encoding; save it as UTF-8") from None
 
 
+def unreadable(error: OSError) -> str:
+    is_forbidden = isinstance(error, PermissionError)
+    fix = f"let user {os.getuid()} read it" if is_forbidden else "check the path"
+    return f"cannot be read ({error.strerror}); {fix}"
+
+
 def _decoded_by_line(data: bytes) -> TextFile:
-    """A line that was added in another editor must not spoil the rest."""
+    """Line by line, as a UTF-8 file may have one line from an editor with another encoding."""
     lines, guessed_line = [], None
     for number, line in enumerate(data.splitlines(keepends=True), start=1):
         try:

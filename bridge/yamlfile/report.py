@@ -27,6 +27,8 @@ class _Remark(NamedTuple):
 
 
 class Report:
+    """Collects a file's errors and warnings, so that the user sees all of them at once."""
+
     def __init__(self, file: str | None = None) -> None:
         self.lines: dict[KeyPath, int] = {}
         self._file = file and printable(file, 4096)
@@ -42,7 +44,7 @@ class Report:
         self._warnings.append(self._remark(path, message, line))
 
     def attempt(self, path: KeyPath, work: Callable[[], Result]) -> Result | None:
-        """Its result; or None, with its ValueError reported."""
+        """The result of `work`; or None, with its ValueError reported."""
         try:
             return work()
         except ValueError as error:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import yaml
@@ -13,7 +13,7 @@ from bridge.yamlfile.report import KeyPath, Report
 
 MAX_DEPTH = 20
 MAX_NODES = 50_000  # 256 devices with every key set take 9,000
-_CHARACTERS_PER_NODE = 100  # or aliases could repeat one huge text at no cost
+_CHARACTERS_PER_NODE = 100  # a long text counts as many nodes, as aliases can repeat it
 _PLAIN_TAGS = {
     f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "map", "seq")
 }
@@ -28,10 +28,10 @@ class Node:
     items: "list[Node] | None" = None
     entries: "list[tuple[Node, Node]] | None" = None
     is_bare: bool = False  # a scalar with neither quotes nor a tag
-    has_colon: bool = False  # one follows it
+    has_colon: bool = False  # a colon follows this scalar
     fault: str | None = None  # reported once the key that it belongs to is known
-    size: int = field(default=1, repr=False)  # size and height count what aliases stand for
-    height: int = field(default=1, repr=False)
+    size: int = 1  # size and height count what aliases stand for
+    height: int = 1
 
 
 class _Loader(yaml.SafeLoader):
@@ -70,11 +70,11 @@ class _Builder:
         self._last_key: tuple[int, KeyPath] = (0, ())
 
     def document(self) -> Node:
-        self._next()
+        self._next()  # the start of the stream
         if isinstance(self._next(), yaml.StreamEndEvent):
             return Node(line=1, entries=[])
         root = self._node(self._next(), (), 1)
-        self._next()
+        self._next()  # the end of the document
         while isinstance(self._next(), yaml.DocumentStartEvent):
             line = self._line
             if self._node(self._next(), (), 1).text != "":

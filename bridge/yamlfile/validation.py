@@ -75,11 +75,13 @@ def validated(
 
 
 def as_map(value: Any, path: KeyPath, report: Report) -> dict[str, Any]:
+    """An empty map for None. Any other value that is no map is reported, and gives UNSET."""
+    if value is None:
+        return {}
     if isinstance(value, dict):
         return value
-    if value is not None:
-        report.error(path, _not_a_map(value))
-    return {} if value is None else UNSET
+    report.error(path, _not_a_map(value))
+    return UNSET
 
 
 def _without(given: Any, place: Place, *, is_required: bool) -> Any:
@@ -87,9 +89,7 @@ def _without(given: Any, place: Place, *, is_required: bool) -> Any:
     key, *inner = place
     if isinstance(key, int) and not isinstance(given, list):  # a list written as its only item
         given = [given]
-    copy: Any = (
-        list(given) if isinstance(given, list) else dict(given) if isinstance(given, dict) else {}
-    )
+    copy: Any = given.copy() if isinstance(given, list | dict) else {}
     if inner and (isinstance(key, int) or key in copy):
         copy[key] = _without(copy[key], inner, is_required=is_required)
     elif is_required or isinstance(key, int):
@@ -138,9 +138,8 @@ def _message(error: ErrorDetails) -> str:
         case "list_type":
             return "must be a list; start each entry with a dash"
         case "too_long":
-            return (
-                f"has {len(error['input'])} entries, but the limit is {error['ctx']['max_length']}"
-            )
+            limit = error["ctx"]["max_length"]
+            return f"has {len(error['input'])} entries, but the limit is {limit}"
     return error["msg"]
 
 
