@@ -76,7 +76,7 @@ def test_each_instrument_has_a_folder():
     homes = {driver.__module__.split(".")[2] for driver in DRIVERS.values()}
     assert homes == folders("bridge/drivers")
     assert all("driver" in modules(f"bridge/drivers/{home}") for home in homes)
-    assert modules("bridge/drivers") == {"addressing", "base", "line_keys"}
+    assert modules("bridge/drivers") == {"addressing", "base"}
 
 
 def test_profiles_and_mqtt_show_their_parts():

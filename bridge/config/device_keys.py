@@ -8,12 +8,11 @@ from typing import Annotated, Any
 from bridge.config.addresses import parse_serial_port
 from bridge.config.readings import ReadingKeys
 from bridge.drivers import Auto
-from bridge.drivers.line_keys import Baud, ByteSize, Parity, StopBits
 from bridge.model.line import DIRECTIONS
 from bridge.model.text import parse_number
 from bridge.profiles.catalog import FILE_SCHEMA, NAMES, parse_driver
 from bridge.yamlfile import fields
-from bridge.yamlfile.fields import LONGEST_WAIT, Section, Switch
+from bridge.yamlfile.fields import LONGEST_WAIT, Baud, ByteSize, Parity, Section, StopBits, Switch
 
 DRIVER_NAMES = (*NAMES, Auto.name)
 

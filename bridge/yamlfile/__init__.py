@@ -1,1 +1,1 @@
-"""Reading a YAML file as people write it. It knows no key of ours."""
+"""Reading a YAML file as people write it, and the types of its values."""

@@ -1,4 +1,4 @@
-"""Types for configuration keys.
+"""Types for the keys of a configuration or a profile.
 
 The file's scalars arrive as text, so that the key's type decides what `010` or `no` means.
 Each function here returns the annotation that converts the text and describes it to editors.
@@ -165,3 +165,14 @@ def parse_truth(word: str) -> bool:
 
 
 Switch = Annotated[bool, scalar(parse_truth, {"type": "boolean"}, {"enum": list(_TRUTH)})]
+
+# A serial line's keys, for a device and for a profile.
+Baud = Annotated[int | None, whole(50, 12_000_000)]
+ByteSize = Annotated[int | None, whole(5, 8)]
+Parity = Annotated[
+    str | None,
+    one_of("none", "even", "odd", aliases={"n": "none", "e": "even", "o": "odd"}),
+]
+StopBits = Annotated[
+    str | None, one_of("1", "1.5", "2", aliases={"1.0": "1", "1,5": "1.5", "2.0": "2"})
+]

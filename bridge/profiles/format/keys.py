@@ -8,14 +8,22 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, model_validator
 
-from bridge.drivers.line_keys import Baud, ByteSize, Parity, StopBits
 from bridge.model.device_classes import FLAG_CLASSES, SENSOR_CLASSES
 from bridge.model.readings import Json, Kind
 from bridge.profiles.checksums import parse_algorithm
 from bridge.profiles.modbus.options import MOST_REGISTERS
 from bridge.profiles.numbers import REGISTER_TYPES, exact, our_name
 from bridge.yamlfile import fields
-from bridge.yamlfile.fields import LONGEST_WAIT, UNSET, Section, Switch
+from bridge.yamlfile.fields import (
+    LONGEST_WAIT,
+    UNSET,
+    Baud,
+    ByteSize,
+    Parity,
+    Section,
+    StopBits,
+    Switch,
+)
 from bridge.yamlfile.report import KeyPath
 from bridge.yamlfile.schema import file_schema, rule, schema_of
 from bridge.yamlfile.validation import keys_at
