@@ -3,7 +3,8 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
+from operator import xor
 from typing import Literal, NamedTuple
 
 from crccheck.crc import ALLCRCCLASSES
@@ -17,15 +18,8 @@ class Algorithm(NamedTuple):
     is_crc: bool = False
 
 
-def _xor8(data: bytes) -> int:
-    result = 0
-    for byte in data:
-        result ^= byte
-    return result
-
-
 SUMS = {
-    "xor8": Algorithm(1, _xor8),
+    "xor8": Algorithm(1, lambda data: reduce(xor, data, 0)),
     "sum8": Algorithm(1, lambda data: sum(data) & 0xFF),
     "negated_sum8": Algorithm(1, lambda data: -sum(data) & 0xFF),
     "sum16": Algorithm(2, lambda data: sum(data) & 0xFFFF),

@@ -124,8 +124,9 @@ def _has_nmea_checksum(line: bytes) -> bool:
 
 
 def _fits(shape: Sequence[str], line: bytes) -> bool:
+    text = line.strip(PADDING).decode("latin-1")
     try:
-        return TextPattern("".join(shape), None, None).match(line.strip(PADDING)) is not None
+        return TextPattern("".join(shape), None, None).fits(text) is not None
     except ValueError:  # it is beyond a pattern's limits
         return False
 

@@ -20,12 +20,10 @@ from bridge.profiles.messages.patterns import (
     Patterns,
     Placeholder,
     Stop,
-    check_placeholders,
     checksum_for,
     from_hex,
     in_hex,
     quoted,
-    split_pattern,
     what_it_gave,
 )
 from bridge.profiles.numbers import BINARY_TYPES, NumberType, our_name
@@ -47,22 +45,23 @@ def type_of(field: Placeholder) -> NumberType:
 
 class BinaryPattern(Pattern):
     def __init__(self, source: str, checksum: Checksum | None) -> None:
-        pieces = list(split_pattern(source))
-        check_placeholders([piece for piece in pieces if isinstance(piece, Placeholder)], checksum)
-        self.source = source
+        super().__init__(source, checksum)
         self.length = 0
         self.fixed: dict[int, int] = {}  # bytes, by position
         self._fields: list[tuple[str, NumberType, int]] = []
-        self._checksum = checksum
         self._checksum_at = 0
-        for piece in pieces:
+        for piece in self._pieces:
             self.length += self._add(piece)
         if 0 not in self.fixed:
             raise ValueError("must open with at least one hex byte, by which a frame is found")
         if self.length > MAX_LENGTH:
             raise ValueError(f"is longer than {MAX_LENGTH} bytes")
+        each_byte = (
+            re.escape(chr(self.fixed[at])) if at in self.fixed else "." for at in range(self.length)
+        )
+        self.fits = re.compile("".join(each_byte), re.DOTALL).fullmatch
         self.opening = bytes(self.fixed[at] for at in takewhile(self.fixed.__contains__, count()))
-        self.has_strong_crc = bool(checksum and checksum.is_strong) and self._are_fields_covered()
+        self.has_strong_crc = bool(checksum and checksum.is_strong and self._is_covered(checksum))
         self.types = {name: number_type for name, number_type, _ in self._fields}
 
     def _add(self, piece: str | Placeholder) -> int:
@@ -73,7 +72,7 @@ class BinaryPattern(Pattern):
             return len(data)
         if piece.name == CHECKSUM:
             self._checksum_at = self.length
-            return checksum_for(piece, self._checksum).size
+            return checksum_for(piece, self.checksum).size
         if piece.name:
             self._fields.append((piece.name, type_of(piece), self.length))
             return type_of(piece).size
@@ -81,9 +80,8 @@ class BinaryPattern(Pattern):
             raise ValueError(f"has {piece}; say how many bytes to skip, as in {{:4}}")
         return int(piece.spec)
 
-    def _are_fields_covered(self) -> bool:
-        assert self._checksum
-        start, end = self._checksum.skip_start, self._checksum_at - self._checksum.skip_end
+    def _is_covered(self, checksum: Checksum) -> bool:
+        start, end = checksum.skip_start, self._checksum_at - checksum.skip_end
         return all(start <= at and at + kind.size <= end for _, kind, at in self._fields)
 
     def first_difference(self, data: bytes, start: int = 0) -> int | None:
@@ -95,11 +93,9 @@ class BinaryPattern(Pattern):
                 return position
         return None
 
-    def match(self, data: bytes) -> Fields | None:
-        if len(data) != self.length or self.first_difference(data) is not None:
-            return None
-        if self._checksum:
-            right = self._checksum.after(data[: self._checksum_at])
+    def fields_in(self, data: bytes, match: re.Match[str]) -> Fields:
+        if self.checksum:
+            right = self.checksum.after(data[: self._checksum_at])
             found = data[self._checksum_at :][: len(right)]
             if found != right:
                 raise ChecksumError(in_hex(found), in_hex(right))

@@ -2,8 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from types import MappingProxyType
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from bridge.model.text import printable
@@ -57,16 +56,6 @@ def split_pattern(source: str) -> Iterator[str | Placeholder]:
             text += token
     if text:
         yield text
-
-
-def check_placeholders(placeholders: Sequence[Placeholder], checksum: Checksum | None) -> None:
-    names = [placeholder.name for placeholder in placeholders if placeholder.name]
-    if len(placeholders) > MAX_FIELDS:
-        raise ValueError(f"has more than {MAX_FIELDS} fields")
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise ValueError(f"has the field {twice} twice; rename one, or skip it")
-    if checksum and CHECKSUM not in names:
-        raise ValueError("has no {checksum}; with `checksum`, every pattern needs one")
 
 
 def checksum_for(placeholder: Placeholder, checksum: Checksum | None) -> Checksum:
@@ -127,10 +116,23 @@ class Stop(NamedTuple):
 class Pattern(ABC):
     """The form of one line or frame. Its constructor raises ValueError for a bad source."""
 
-    source: str
+    fits: Callable[[str], re.Match[str] | None]  # for a whole message, as Latin-1
     opening: bytes  # what each message of this form starts with
     types: Mapping[str, NumberType | None]  # by field; None is text
     has_strong_crc: bool  # which covers all its fields
+
+    def __init__(self, source: str, checksum: Checksum | None) -> None:
+        self.source = source
+        self.checksum = checksum
+        self._pieces = list(split_pattern(source))
+        placeholders = [piece for piece in self._pieces if isinstance(piece, Placeholder)]
+        self._names = names = [each.name for each in placeholders if each.name]
+        if len(placeholders) > MAX_FIELDS:
+            raise ValueError(f"has more than {MAX_FIELDS} fields")
+        if twice := next((name for name in names if names.count(name) > 1), None):
+            raise ValueError(f"has the field {twice} twice; rename one, or skip it")
+        if checksum and CHECKSUM not in names:
+            raise ValueError("has no {checksum}; with `checksum`, every pattern needs one")
 
     @property
     def form(self) -> str:
@@ -138,8 +140,8 @@ class Pattern(ABC):
         return _FIELD_NAME.sub("{", self.source)
 
     @abstractmethod
-    def match(self, data: bytes) -> Fields | None:
-        """The fields, if all of `data` fits. Raises ChecksumError if only the checksum is wrong."""
+    def fields_in(self, data: bytes, match: re.Match[str]) -> Fields:
+        """For `data` that `fits`. Raises ChecksumError."""
 
     @abstractmethod
     def may_start_with(self, data: bytes) -> bool:
@@ -153,8 +155,8 @@ class Pattern(ABC):
 class Message(NamedTuple):
     data: bytes
     fields: Fields | None  # None if it fits only an `expect`
-    confirms: tuple[str, ...] = ()  # the commands whose `expect` it fits
-    replies: Mapping[Pattern, Fields] = MappingProxyType({})  # by each request's `expect` it fits
+    confirms: tuple[str, ...]  # the commands whose `expect` it fits
+    replies: Mapping[Pattern, Fields]  # by each request's `expect` it fits
 
 
 SomePattern = TypeVar("SomePattern", bound=Pattern)
@@ -166,15 +168,14 @@ class Patterns(Generic[SomePattern]):
     def __init__(
         self,
         messages: Sequence[SomePattern],
-        expected: Mapping[str, SomePattern],
+        confirmations: Mapping[str, SomePattern],
         replies: Sequence[SomePattern] = (),
     ) -> None:
-        """`expected` is by command, and `replies` are those to `poll` and `setup`."""
+        """`confirmations` are by command, and `replies` are those to `poll` and `setup`."""
         self.messages = messages
-        self.all = (*messages, *expected.values(), *replies)
+        self.all = (*messages, *confirmations.values(), *replies)
         self.have_strong_crc = all(pattern.has_strong_crc for pattern in self.all)
-        self._by_command = (*((None, pattern) for pattern in messages), *expected.items())
-        self._by_command += tuple(("", pattern) for pattern in replies)
+        self._commands = {pattern: key for key, pattern in confirmations.items()}
 
     def read(self, data: bytes) -> Message | None:
         """Join the fields of all patterns that fit. Of two with one name, the first counts."""
@@ -182,18 +183,19 @@ class Patterns(Generic[SomePattern]):
         confirms: tuple[str, ...] = ()
         replies: dict[Pattern, Fields] = {}
         damage = None
-        for command, pattern in self._by_command:
+        text = data.decode("latin-1")
+        for pattern in self.all:
+            if not (match := pattern.fits(text)):
+                continue
             try:
-                found = pattern.match(data)
+                found = pattern.fields_in(data, match)
             except ChecksumError as error:
                 damage = error
                 continue
-            if found is None:
-                continue
-            if command is None:
+            if pattern in self.messages:
                 fields = found if fields is None else found | fields
-            elif command:
-                confirms += (command,)
+            elif pattern in self._commands:
+                confirms += (self._commands[pattern],)
             else:
                 replies[pattern] = found
         if fields is not None or confirms or replies:

@@ -24,11 +24,9 @@ from bridge.profiles.messages.patterns import (
     Patterns,
     Placeholder,
     Stop,
-    check_placeholders,
     checksum_for,
     from_text,
     quoted,
-    split_pattern,
     what_it_gave,
 )
 from bridge.profiles.profile import Explain
@@ -55,26 +53,18 @@ class TextPattern(Pattern):
         self._number = _NUMBER.format(point=re.escape(decimal))
         self._line_ends = [end] if end else [b"\r", b"\n"]
         _check_is_one_line(from_text(source), self._line_ends)
-        pieces = list(split_pattern(source))
-        placeholders = [piece for piece in pieces if isinstance(piece, Placeholder)]
-        check_placeholders(placeholders, checksum)
-        self.source = source
-        self.types = {p.name: None for p in placeholders if p.name not in ("", CHECKSUM)}
-        self.checksum = checksum
-        self.opening = (
-            from_text(pieces[0]).partition(b" ")[0] if isinstance(pieces[0], str) else b""
-        )
-        self.has_strong_crc = bool(checksum and checksum.is_strong and _covers(checksum, pieces))
+        super().__init__(source, checksum)
+        pieces = self._pieces
         self._steps = [step for at in range(len(pieces)) for step in self._steps_of(pieces[at:])]
-        self._fits = re.compile("".join(s.expression for s in self._steps), re.DOTALL).fullmatch
+        self.fits = re.compile("".join(s.expression for s in self._steps), re.DOTALL).fullmatch
+        self.types = {name: None for name in self._names if name != CHECKSUM}
+        first_text = pieces[0] if isinstance(pieces[0], str) else ""
+        self.opening = from_text(first_text).partition(b" ")[0]
+        self.has_strong_crc = bool(checksum and checksum.is_strong and _covers(checksum, pieces))
 
-    def match(self, data: bytes) -> Fields | None:
-        line = data.decode("latin-1")
-        match = self._fits(line)
-        if match is None:
-            return None
+    def fields_in(self, data: bytes, match: re.Match[str]) -> Fields:
         fields: dict[str, Any] = match.groupdict()
-        if " " in line or "\t" in line:
+        if " " in match.string or "\t" in match.string:
             fields = {name: text.strip(" \t") for name, text in fields.items()}
         if self.checksum:
             del fields[CHECKSUM]
@@ -130,7 +120,7 @@ class TextPattern(Pattern):
 
 def _covers(checksum: Checksum, pieces: list[str | Placeholder]) -> bool:
     """Whether the bytes that it leaves out are all fixed text."""
-    at = pieces.index(Placeholder(CHECKSUM, "")) if Placeholder(CHECKSUM, "") in pieces else 0
+    at = pieces.index(Placeholder(CHECKSUM, ""))
     first, last = (
         len(piece) if isinstance(piece, str) else 0 for piece in (pieces[0], pieces[at - 1])
     )
@@ -193,13 +183,14 @@ class LineDecoder(Decoder[Message]):
             lines = (self.held + data).replace(b"\r", b"\n").split(b"\n")
         self.held = lines.pop()
         messages = []
-        if lines and (self._is_too_long or self._lacks_start):
-            self._drop_rest(lines.pop(0))
         for line in lines:
-            if len(line) > MAX_LENGTH:
+            if self._is_too_long or len(line) > MAX_LENGTH:
                 self._drop_long_line(line)
-            elif line and (message := self._read(line.strip(PADDING))):
+            elif self._lacks_start:
+                self._tell(line, "is left out, since its start may be missing")
+            elif (line := line.strip(PADDING)) and (message := self._read(line)):
                 messages.append(message)
+            self._lacks_start = False
         if len(self.held) >= self.LIMIT:
             self._is_too_long = True
             self.rejected[STRAY_BYTES] += len(self.held) - MAX_END
@@ -217,8 +208,6 @@ class LineDecoder(Decoder[Message]):
         return []
 
     def _read(self, line: bytes) -> Message | None:
-        if not line:
-            return None
         if DEL in line:
             self.reject(LINE_ERROR)
             self._tell(line, "is rejected: a byte has a parity or framing error")
@@ -240,13 +229,6 @@ class LineDecoder(Decoder[Message]):
         indent = " " * (len(quoted(line[: stop.position].decode("latin-1"))) - 1)
         where = f"at character {stop.position + 1}, {quoted(pattern.source)} wants {stop.wanted}"
         return f"fits no pattern\n{indent}^ {where}"
-
-    def _drop_rest(self, rest: bytes) -> None:
-        self._lacks_start = False
-        if self._is_too_long or len(rest) > MAX_LENGTH:
-            self._drop_long_line(rest)
-        else:
-            self._tell(rest, "is left out, since its start may be missing")
 
     def _drop_long_line(self, rest: bytes) -> None:
         self._is_too_long = False

@@ -20,8 +20,13 @@ from harness.fuzzing import seeded
 NMEA = Checksum(algorithms()["xor8"], skip_start=1, skip_end=1)
 
 
+def matched(pattern, data):
+    message = Patterns([pattern], {}).read(data)
+    return message and message.fields
+
+
 def fields(pattern, line, checksum=None):
-    return TextPattern(pattern, checksum, None).match(line.encode("latin-1"))
+    return matched(TextPattern(pattern, checksum, None), line.encode("latin-1"))
 
 
 @pytest.mark.parametrize(
@@ -85,7 +90,7 @@ def test_a_compiled_pattern_follows_the_rules(pieces, data):
     pattern = TextPattern(source, None, None)
     for _ in range(4):
         line = "".join(data.draw(st.text("a ,1", max_size=3)) + text for _, text in pieces)
-        assert pattern.match(line.encode()) == reference_match(pieces, line)
+        assert matched(pattern, line.encode()) == reference_match(pieces, line)
         assert 0 <= pattern.stop(line.encode()).position <= len(line)
 
 
@@ -115,7 +120,7 @@ def test_any_source_compiles_or_is_refused_in_words(source, checksum, data):
             assert re.match("(has|is|must|needs|starts) ", str(error))  # noqa: PT017
         else:
             with suppress(ChecksumError):
-                assert not hasattr(compiled, "match") or compiled.match(data) != []
+                assert not hasattr(compiled, "fits") or matched(compiled, data) != []
 
 
 @pytest.mark.parametrize(
@@ -147,7 +152,7 @@ def test_checksums(name, check):
     with pytest.raises(ChecksumError, match=check.upper()):
         fields("<{n}>{checksum}", f"<123456789>{'0' * len(check)}", checksum)
     little = BinaryPattern("31 {:8} {checksum}", Checksum(algorithms()[name], order="little"))
-    assert little.match(b"123456789" + bytes.fromhex(check)[::-1]) == {}
+    assert matched(little, b"123456789" + bytes.fromhex(check)[::-1]) == {}
 
 
 def test_a_checksum_may_follow_a_field_at_the_end_of_the_line():
@@ -162,7 +167,7 @@ def test_binary_types():
     )
     frame = bytes.fromhex("AA FE 3412 FFFE 80000001 CDCCCC3D 77 3FF8000000000000")
     expected = {"a": -2, "b": 0x1234, "c": -2, "d": 2147483649, "e": 0.1, "f": 1.5}
-    assert pattern.match(frame) == expected
+    assert matched(pattern, frame) == expected
 
 
 def test_requests():
