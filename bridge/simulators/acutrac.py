@@ -15,7 +15,7 @@ import re
 import struct
 from dataclasses import dataclass
 
-from .base import Message, Output, Simulator
+from .base import Message, Output, Simulator, next_turn
 
 SENDER = 143
 MEASUREMENT_HEADER = bytes([SENDER, 254, 177, 14, 190, 12])
@@ -30,11 +30,6 @@ def _with_check(body: bytes) -> bytes:
 
 def _counts(value: float, per_unit: int, most: int) -> int:
     return round(min(max(value * per_unit, 0), most))
-
-
-def _next_turn(due: float, period: float, now: float) -> float:
-    """One period after `due`, or after `now` if a whole period was missed."""
-    return due + period if due + period > now else now + period
 
 
 @dataclass(kw_only=True, eq=False)
@@ -66,10 +61,10 @@ class Acutrac(Simulator):
         level = self._measure("level", now, centre=55, swing=20, period=300)
         messages = []
         if now >= self._next_measurement:
-            self._next_measurement = _next_turn(self._next_measurement, MEASUREMENT_PERIOD, now)
+            self._next_measurement = next_turn(self._next_measurement, MEASUREMENT_PERIOD, now)
             messages.append(self._measurement(level))
         if now >= self._next_pid96:
-            self._next_pid96 = _next_turn(self._next_pid96, self.pid96_period, now)
+            self._next_pid96 = next_turn(self._next_pid96, self.pid96_period, now)
             messages.append(self._pid96(level))
         if not self.powered:
             return []

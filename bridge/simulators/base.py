@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 BITS_PER_BYTE = 10  # start, eight data, stop
-HISTORY_LENGTH = 20_000  # over three minutes of the fastest instrument
+RECORDS_KEPT = 20_000  # over three minutes of the fastest instrument
 
 T = TypeVar("T")
 Verdict = Literal["ignore", "drop_reply"]  # with the second, the request is still obeyed
@@ -26,7 +26,22 @@ def wire_time(size: int, baud: int) -> float:
     return size * BITS_PER_BYTE / baud
 
 
-class History(deque[T]):
+def next_turn(due: float, period: float, now: float) -> float:
+    """One period after `due`, or after `now` if a whole period was missed."""
+    return due + period if due + period > now else now + period
+
+
+def crc16(data: bytes, start: int = 0) -> int:
+    """CRC-16/ARC. Modbus uses the same with a `start` of 0xFFFF."""
+    remainder = start
+    for byte in data:
+        remainder ^= byte
+        for _ in range(8):
+            remainder = remainder >> 1 ^ (0xA001 if remainder & 1 else 0)
+    return remainder
+
+
+class SharedDeque(deque[T]):
     """A deque that one thread may loop over while another appends to it."""
 
     def __iter__(self) -> Iterator[T]:
@@ -74,14 +89,14 @@ class Simulator:
             raise ValueError(f"baud must be positive, not {self.baud}")
         self.fixed = dict(self.fixed)  # a copy, since tests change it
         # A message is recorded when it is composed, so always before a host can have seen it.
-        self.sent: deque[dict[str, float]] = History(maxlen=HISTORY_LENGTH)
+        self.sent: deque[dict[str, float]] = SharedDeque(maxlen=RECORDS_KEPT)
         self.on_sent: Callable[[dict[str, float]], None] | None = None
-        self.requests: deque[bytes] = History(maxlen=HISTORY_LENGTH)
+        self.requests: deque[bytes] = SharedDeque(maxlen=RECORDS_KEPT)
 
         self.powered = True
         self.power_cycles = 0
-        self.drop_replies = 0
-        self.ignore_requests = 0
+        self.drop_replies = 0  # this many requests are obeyed, and not answered
+        self.ignore_requests = 0  # this many are neither obeyed nor answered
         self.reply_delay = 0.0
         self.flash_time = 0.0  # after a write to flash, it hears nothing for this many seconds
         self.before_request: Callable[[bytes], Verdict | None] | None = None

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import NamedTuple
 
-from .base import Message, Simulator
+from .base import Message, Simulator, crc16
 
 VARIANTS = ("PA1200", "PA10/T", "PA10/HT")
 BAUD_RATES = (1200, 2400, 4800, 9600, 19_200, 38_400, 57_600, 115_200)
@@ -44,15 +44,6 @@ class Register(NamedTuple):
 
 def checksum(data: bytes) -> int:
     return 0xFFFF - sum(data) % 0x10000
-
-
-def crc(data: bytes) -> int:
-    remainder = 0
-    for byte in data:
-        remainder ^= byte
-        for _ in range(8):
-            remainder = remainder >> 1 ^ (0xA001 if remainder & 1 else 0)
-    return remainder
 
 
 @dataclass(kw_only=True, eq=False)
@@ -141,7 +132,7 @@ class Pa1200(Simulator):
         access = "W" if register.writable else "R"
         fields = (register.kind, access, register.value, register.unit, register.name)
         body = f"R{number}:{':'.join(fields)}:".encode()
-        check = crc(body) if self._option_flags & USE_CRC else checksum(body)
+        check = crc16(body) if self._option_flags & USE_CRC else checksum(body)
         values = {register.key: float(register.value)} if register.key else {}
         return Message(b"%s%04X\r\n" % (body, check), values)
 

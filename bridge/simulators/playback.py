@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from .base import Message, Output, Simulator
+from .base import Message, Output, Simulator, crc16, next_turn
 
 LONGEST_REQUEST = 1024
 READS = (1, 2, 3, 4)
@@ -46,8 +46,7 @@ class Playback(Simulator):
         return self._due
 
     def _advance(self, now: float) -> list[Output]:
-        is_on_time = now - self._due < self._period
-        self._due = (self._due if is_on_time else now) + self._period
+        self._due = next_turn(self._due, self._period, now)
         return [Output(now, next(self._broadcasts), self.baud)] if self.powered else []
 
     def _parse(self, data: bytes, began: float, now: float) -> Iterator[bytes]:
@@ -131,7 +130,8 @@ class ModbusPlayback(Simulator):
             self.registers[READ_HOLDING, start + offset] = [value]
         if start == self._address_register and len(data) == 2:
             self._next_address = data[1]
-            self.address = self.address if self.moves_at_power_up else self._next_address
+            if not self.moves_at_power_up:
+                self.address = self._next_address
         return Message(_with_crc(request[:6]))
 
     def _read(self, request: bytes, function: int, start: int, count: int) -> bytes:
@@ -152,9 +152,4 @@ class ModbusPlayback(Simulator):
 
 
 def _with_crc(body: bytes) -> bytes:
-    crc = 0xFFFF
-    for byte in body:
-        crc ^= byte
-        for _ in range(8):
-            crc = crc >> 1 ^ 0xA001 * (crc & 1)
-    return body + crc.to_bytes(2, "little")
+    return body + crc16(body, start=0xFFFF).to_bytes(2, "little")

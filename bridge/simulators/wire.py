@@ -74,7 +74,7 @@ class Wire:
         self.paced = paced
         seed = simulators[0].seed if simulators else 0
         self.faults = faults or LineFaults(seed)
-        self.echo: int | bool = False
+        self.echo: int | bool = False  # a number echoes only that many bytes of each write
         self.dropped = 0
         self.collisions = 0
 
@@ -365,12 +365,13 @@ class Wire:
     def _write(self, data: bytes) -> None:
         if not data:
             return
-        period = self.faults.burst
-        if period and not self._burst:
-            self._schedule((time.monotonic() // period + 1) * period, self._hand_over)
-        is_waiting = bool(period or self._burst)
+        is_scheduled = bool(self._burst)
         self._burst += data
-        if not is_waiting:
+        if is_scheduled:
+            return
+        if period := self.faults.burst:
+            self._schedule((time.monotonic() // period + 1) * period, self._hand_over)
+        else:
             self._hand_over()
 
     def _hand_over(self) -> None:

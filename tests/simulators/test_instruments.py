@@ -7,8 +7,8 @@ import struct
 import pytest
 
 from bridge.simulators import SIMULATORS, Acutrac, BayernHessen, Fidas, Pa1200, Pss8, Pst20
+from bridge.simulators.base import crc16
 from bridge.simulators.bayern_hessen import telegram
-from bridge.simulators.pa1200 import crc
 from bridge.simulators.pss8 import Acknowledges
 from bridge.simulators.pst20 import LATE
 
@@ -192,11 +192,11 @@ class TestPa1200:
         assert ask(probe, (line[:2] + b"\r\n") * 2) == (line + b"\r\n") * 2
 
     def test_crc(self):
-        assert crc(b"123456789") == 0xBB3D  # the published check value of CRC-16/ARC
+        assert crc16(b"123456789") == 0xBB3D  # the published check value of CRC-16/ARC
         probe = Pa1200()
         probe.option = 0x91
         line = ask(probe, b"R0\r")
-        assert int(line[-6:], 16) == crc(line[:-6])
+        assert int(line[-6:], 16) == crc16(line[:-6])
 
     def test_writes_need_the_lock_lifted(self):
         probe = Pa1200(answers_writes=False)
