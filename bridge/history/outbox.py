@@ -2,10 +2,11 @@
 
 import sqlite3
 import sys
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
-from itertools import accumulate, takewhile
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -163,12 +164,12 @@ class Outbox:
 
 
 def _fitting(states: Sequence[tuple[str, bytes]], room: int) -> Sequence[tuple[str, bytes]]:
-    """The first states, as many as one commit may add."""
+    """The first states, as many as one commit may add: at least one, if there is any room."""
     if room <= 0:
         return ()
     most = min(room // 2, COMMIT_BYTES)  # a page may stay half empty
     totals = accumulate(len(device) + len(state) + ROW_BYTES for device, state in states)
-    return states[: max(sum(1 for _ in takewhile(lambda total: total <= most, totals)), 1)]
+    return states[: max(bisect_right(list(totals), most), 1)]
 
 
 def _add(
