@@ -30,7 +30,7 @@ def test_only_the_readings_of_an_on_demand_instrument_update_at_each_message(rig
 def test_an_entity_that_changes_its_platform_leaves_a_stub_of_the_old_one():
     sent = []
     outgoing = SimpleNamespace(retain=lambda _topic, payload: not sent.append(json.loads(payload)))
-    announcements = Announcements(Store(None).announced, outgoing)
+    announcements = Announcements(None, None, Store(None).announced, outgoing)
     number, flag = ({"platform": each, "name": "Door"} for each in ("sensor", "binary_sensor"))
     for component in (number, flag, flag, number):
         announcements.announce("config", {"components": {"door": component}})

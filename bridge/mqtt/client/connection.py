@@ -56,6 +56,7 @@ class Connection:
     """Publishes and subscribes within the limits that the broker has set, until it ends."""
 
     def __init__(self, transport: Transport, client: "_Paho", on_message: OnMessage) -> None:
+        # In the bridge, these become `Publisher._fill_window` and `Client._on_too_large`.
         self.on_room: Callable[[], None] = lambda: None
         self.on_too_large: Callable[[str, int], None] = lambda _topic, _size: None
         self.delivery = Delivery()
@@ -201,7 +202,7 @@ class Connection:
 
     def _overhead(self, topic: str) -> int:
         """The bytes for the topic, the packet id and the properties of a QoS 1 PUBLISH."""
-        return 2 + len(topic.encode()) + 2 + self.is_mqtt5
+        return 2 + len(topic.encode()) + 2 + (1 if self.is_mqtt5 else 0)
 
     def _fits(self, topic: str, size: int) -> bool:
         delivery = self.delivery
@@ -387,7 +388,7 @@ class _Paho(paho.Client):
 def _topic_field(topic: str, is_mqtt5: bool) -> bytes:
     """The topic as a PUBLISH has it. MQTT 5 adds the length of the properties, which is 0."""
     name = topic.encode()
-    return len(name).to_bytes(2) + name + b"\0" * is_mqtt5
+    return len(name).to_bytes(2) + name + (b"\0" if is_mqtt5 else b"")
 
 
 @lru_cache(maxsize=1024)

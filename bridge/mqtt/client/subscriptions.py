@@ -28,8 +28,10 @@ class Subscriptions:
         # session, QoS 1 adds little to what TCP does.
         self._command_qos_311 = 0 if is_cluster else 1
         self._commands = topics.commands
-        self._births = list(dict.fromkeys([topics.birth, USUAL_BIRTH])) if has_discovery else []
-        self._needed = [topics.commands, topics.of_bridge("availability"), *self._births[:1]]
+        self._needed = [topics.commands, topics.of_bridge("availability")]
+        if has_discovery:
+            self._needed.append(topics.birth)
+        self._wants_usual_birth = has_discovery and topics.birth != USUAL_BIRTH
         # Under MQTT 5 a replay and a live retained command both have the retain flag, so replays
         # get a subscription of their own. These filters match what `commands` matches; the very
         # same filter would replace that one.
@@ -53,7 +55,7 @@ class Subscriptions:
             connection.subscribe_stored(self._stored_commands, self._on_stored_answer)
         for topic in self._needed:
             self._subscribe(topic, FIRST_RETRY)
-        if has_extras and self._births[1:]:
+        if has_extras and self._wants_usual_birth:
             self._unanswered_extras += 1
             connection.subscribe([USUAL_BIRTH], self._on_usual_birth_answer, qos=0)
 

@@ -1,7 +1,7 @@
 """One device's topics."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import orjson
@@ -12,6 +12,7 @@ from bridge.history.history import History
 from bridge.model.counters import Counters
 from bridge.model.payloads import SampleEncoder, timestamp
 from bridge.model.readings import Faults, Json, Reading, Sample, with_faults
+from bridge.mqtt.publish.announcements import Announcements
 from bridge.mqtt.publish.batch_topic import BatchTopic
 from bridge.mqtt.publish.outgoing import Outgoing
 from bridge.mqtt.topics import OFFLINE, ONLINE, Topics
@@ -32,14 +33,14 @@ class DeviceOutput(Listener):
         topics: Topics,
         outgoing: Outgoing,
         history: History,
-        announce: Callable[[Description], None],
+        announcements: Announcements,
     ) -> None:
         self.counters = counters
         self._topic = partial(topics.of_device, device_id)
         self._bridge_availability = topics.of_bridge("availability")
         self._outgoing = outgoing
         self._history = history
-        self._announce = announce
+        self._announcements = announcements
         self._state = StateTopic(self._topic("state"), outgoing, counters)
         self._stream_topic = self._topic("stream")
         self._is_online = False
@@ -69,15 +70,16 @@ class DeviceOutput(Listener):
         self._description = description
         if self._outgoing.connection is None:
             return
-        self._announce(description)
+        self._announcements.announce_device(description)
         self._outgoing.retain(self._topic("info"), orjson.dumps(_info(description)))
 
     def available(self, online: bool) -> None:
+        self._is_online = online
         if not online:
             self._batch.flush()  # at a stop, its timer would come too late
         # Subscribers trust the retained state once they see `online`. So the device's availability
         # goes out after its state, and the bridge's after every device's.
-        self._is_online, topic = online, self._topic("availability")
+        topic = self._topic("availability")
         self._outgoing.move_to_end(topic)
         self._outgoing.retain(topic, ONLINE if online else OFFLINE)
         self._outgoing.move_to_end(self._bridge_availability)
@@ -90,8 +92,10 @@ class DeviceOutput(Listener):
     def samples(self, samples: Sequence[Sample], arrived: float, spacing: float) -> None:
         if self._settings.batch:
             self._batch.add(samples, arrived, spacing)
+        if not self._settings.stream:
+            return
         connection = self._outgoing.connection
-        for sample in samples if self._settings.stream else ():
+        for sample in samples:
             if connection is None or not connection.offer(
                 self._stream_topic, self._encoder.encode(sample, arrived)
             ):

@@ -8,8 +8,7 @@ import orjson
 
 from bridge import __version__
 from bridge.config.settings import DeviceSettings, Settings
-from bridge.device import Description, Listener
-from bridge.drivers import Auto
+from bridge.device import Listener
 from bridge.history.history import History
 from bridge.history.outbox import Outbox
 from bridge.model.counters import Counters
@@ -17,7 +16,6 @@ from bridge.model.payloads import timestamp
 from bridge.mqtt.client.client import BrokerProvider, Client
 from bridge.mqtt.client.connection import Arrival, Connection
 from bridge.mqtt.commands import CommandIntake
-from bridge.mqtt.homeassistant.discovery import bridge_config, device_config
 from bridge.mqtt.publish.announcements import Announcements
 from bridge.mqtt.publish.device_output import DeviceOutput
 from bridge.mqtt.publish.outgoing import HistoryTopics, Outgoing
@@ -43,27 +41,26 @@ class Publisher:
         self._clock.on_step(self._correct_started)
         self.history = History(outbox, self._clock, self._count_dropped_history)
         self.wrong_devices: frozenset[str] = frozenset()  # ids that do not run, for bad settings
-        self._settings = settings
         self._started = time.time()
         self._outgoing = Outgoing(self.client.log)
         self._presence = Presence(
             self.topics.of_bridge("availability"), self._outgoing, self.client.log
         )
         self.intake = CommandIntake(self.topics, store.commands, self._outgoing)
-        self._announcements = Announcements(store.announced, self._outgoing)
+        self._announcements = Announcements(settings, self.topics, store.announced, self._outgoing)
         self._outputs: dict[str, DeviceOutput] = {}
         self._is_leaving = False
 
     def listener_for(self, settings: DeviceSettings, counters: Counters) -> Listener:
         output = self._outputs[settings.id] = self._outputs.get(settings.id) or DeviceOutput(
-            settings.id, counters, self.topics, self._outgoing, self.history, self._announce_device
+            settings.id, counters, self.topics, self._outgoing, self.history, self._announcements
         )
         output.configure(settings)
         return output
 
     def devices_changed(self, devices: Sequence[DeviceSettings]) -> None:
         self._outputs = {device.id: self._outputs[device.id] for device in devices}
-        self.history.sender.live_rate = sum(each.history / each.interval for each in devices)
+        self.history.sender.live_rate = sum(1 / each.interval for each in devices if each.history)
         self._announce_bridge()
 
     def problems(self) -> list[str]:
@@ -94,13 +91,13 @@ class Publisher:
 
     async def erase(self, within: float) -> None:
         """Clear all retained topics of this bridge, discovery included."""
-        self._announcements.keep_only((), ())
+        self._announcements.keep_only([])
         await holds_within(
             lambda: not self.client.is_connected or self._has_erased_everything(), within
         )
 
     def _has_said_everything(self) -> bool:
-        self.history.writer.hurry()
+        self.history.writer.hurry()  # or an acknowledged entry would wait an hour for its deletion
         return self._outgoing.is_empty and self.history.is_delivered
 
     def _has_erased_everything(self) -> bool:
@@ -113,21 +110,18 @@ class Publisher:
         return self._is_leaving and self._outgoing.is_empty
 
     def connected(self, connection: Connection) -> None:
-        self._attach(connection)
+        connection.on_room = self._fill_window
+        self._outgoing.attach(connection)
+        self._presence.reset(await_echo=not connection.is_mqtt5)
+        channel = HistoryTopics(connection, self.topics, self._count_dropped_history)
+        self.history.sender.attach(channel)
         self._send_everything()
 
     def disconnected(self) -> None:
-        self._attach(None)
-
-    def _attach(self, connection: Connection | None) -> None:
-        self._outgoing.attach(connection)
+        self._outgoing.attach(None)
         self._announcements.stop()
-        self._presence.reset(await_echo=connection is not None and not connection.is_mqtt5)
-        channel = None
-        if connection:
-            connection.on_room = self._fill_window
-            channel = HistoryTopics(connection, self.topics, self._count_dropped_history)
-        self.history.sender.attach(channel)
+        self._presence.reset(await_echo=False)
+        self.history.sender.attach(None)
 
     def _fill_window(self) -> None:
         self._outgoing.send()
@@ -145,16 +139,10 @@ class Publisher:
         """Say which devices there are, and take back the topics of any others."""
         if self._outgoing.connection is None or self._is_leaving:
             return
-        owners = [None, *self._outputs, *self.wrong_devices]
-        self._announcements.keep_only(
-            (topic for owner in owners for topic in self.topics.retained(owner)),
-            map(self.topics.discovery, owners if self._settings.discovery else ()),
-        )
+        self._announcements.keep_only([None, *self._outputs, *self.wrong_devices])
         for device_id in self.wrong_devices - self._outputs.keys():  # they keep their entities
             self._outgoing.retain(self.topics.of_device(device_id, "availability"), OFFLINE)
-        if self._settings.discovery:
-            config = bridge_config(self.topics, self._settings.page_url)
-            self._announcements.announce(self.topics.discovery(None), config)
+        self._announcements.announce_bridge()
         info = {
             "version": __version__,
             "started": timestamp(self._started),
@@ -166,12 +154,6 @@ class Publisher:
         self._started += clock_step
         self._announce_bridge()
 
-    def _announce_device(self, device: Description) -> None:
-        # Home Assistant makes lasting entity ids from the first name, so wait for the scan's.
-        if self._settings.discovery and device.settings.driver is not Auto:
-            config = device_config(self.topics, device, self._settings.page_url)
-            self._announcements.announce(self.topics.discovery(device.settings.id), config)
-
     def received(self, topic: str, payload: bytes, arrival: Arrival) -> None:
         self.intake.receive(topic, payload, arrival)
         if arrival is Arrival.STORED or self._is_leaving:
@@ -181,8 +163,7 @@ class Publisher:
             self._send_everything()
 
     def left_out(self, topic: str) -> None:
-        device_id = self.topics.device_of(topic)
-        self._counters_of(device_id).dropped["oversize"] += 1
+        self._counters_of(self.topics.device_of(topic)).dropped["oversize"] += 1
 
     def _count_dropped_history(self, device_id: str, count: int) -> None:
         self._counters_of(device_id).dropped["history"] += count
