@@ -3,8 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, reduce
-from operator import xor
+from functools import cache
 from typing import Literal, NamedTuple
 
 from crccheck.crc import ALLCRCCLASSES
@@ -18,8 +17,15 @@ class Algorithm(NamedTuple):
     is_crc: bool = False
 
 
+def _xor8(data: bytes) -> int:
+    result = 0
+    for byte in data:
+        result ^= byte
+    return result
+
+
 SUMS = {
-    "xor8": Algorithm(1, lambda data: reduce(xor, data, 0)),
+    "xor8": Algorithm(1, _xor8),
     "sum8": Algorithm(1, lambda data: sum(data) & 0xFF),
     "negated_sum8": Algorithm(1, lambda data: -sum(data) & 0xFF),
     "sum16": Algorithm(2, lambda data: sum(data) & 0xFFFF),

@@ -12,7 +12,7 @@ from bridge.model.errors import InstrumentError, NoReplyError
 from bridge.model.ranges import RangeCheck
 from bridge.model.readings import Reading, Sample, Value
 from bridge.profiles.profile import Explain, Instruction, Profile
-from bridge.profiles.values import Conditions, Sampler, hold
+from bridge.profiles.values import Conditions, Sampler
 
 UNTIL_WITHIN = 5.0  # seconds for the readings to show a command's effect, unless `timeout` is more
 BETWEEN_LOOKS = 0.25
@@ -29,15 +29,18 @@ class Until:
         self._after: dict[str, Value] = {}
         self.is_met = False
         self.doubt: str | None = None  # why meeting the conditions would prove nothing
-        if missing := [key for key in conditions if key not in before]:
+        if missing := [each.name for each in conditions if each.name not in before]:
             self.doubt = f"{missing[0]} was unknown before the command, so it cannot confirm it"
-        elif conditions and hold(conditions, before):
+        elif conditions and self._holds(before):
             self.doubt = "the readings already had the expected values, so they cannot confirm it"
 
     def see(self, values: Mapping[str, Value]) -> None:
         """Take a sample from after the command."""
         self._after |= values
-        self.is_met = self.is_met or hold(self._conditions, self._after)
+        self.is_met = self.is_met or self._holds(self._after)
+
+    def _holds(self, values: Mapping[str, Value]) -> bool:
+        return all(each.holds(values) for each in self._conditions)
 
     @property
     def decides(self) -> bool:
@@ -53,7 +56,7 @@ class Until:
 
     def outcome(self, waited: float) -> Outcome:
         if not self.is_met:
-            keys = " and ".join(self._conditions)
+            keys = " and ".join(each.name for each in self._conditions)
             raise InstrumentError(f"{keys} did not get the expected value within {waited:g} s")
         return CONFIRMED
 

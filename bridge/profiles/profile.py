@@ -27,7 +27,7 @@ class Instruction:
     options: Mapping[str, Decimal | str] = field(default_factory=dict)  # raw values, by word
     scale: Decimal = Decimal(1)
     offset: Decimal = Decimal(0)
-    until: Conditions = field(default_factory=dict)
+    until: Conditions = ()
     has_expect: bool = False
 
     def __call__(self, driver: Any, value: Value = None) -> Awaitable[Outcome]:

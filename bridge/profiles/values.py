@@ -20,24 +20,18 @@ from typing import NamedTuple, TypeAlias
 from bridge.model.readings import Quality, Reading, Sample, Signature, Value
 from bridge.profiles.numbers import Raw, number_in
 
-LARGEST_EXPONENT = 20  # SunSpec sends -32768 for a scale factor that it lacks
+EXPONENTS = frozenset(range(-20, 21))  # SunSpec sends -32768 for a scale factor that it lacks
 
 Accepted: TypeAlias = frozenset[Value]
-Conditions: TypeAlias = Mapping[str, Accepted]
 NumberIn: TypeAlias = Callable[[str], float | None]  # reads a field of text
 RawValues: TypeAlias = Mapping[str, Raw | None]  # by field; None if the instrument did not give it
 
 
-def hold(conditions: Conditions, values: Mapping[str, Value]) -> bool:
-    """Whether readings have the values that an `until` asks of them."""
-    return all(values.get(key) in accepted for key, accepted in conditions.items())
-
-
 @dataclass(frozen=True, slots=True)
 class Condition:
-    """One entry of a `valid_if`."""
+    """One entry of a `valid_if` or an `until`."""
 
-    name: str  # of a field or, in Modbus, a reading
+    name: str  # of a field or a reading
     values: Accepted
     is_negated: bool = False
     number_in: NumberIn | None = None  # with it, the text 00 is also the number 0
@@ -50,6 +44,9 @@ class Condition:
         if value not in self.values and self.number_in and isinstance(value, str):
             value = self.number_in(value)
         return (value in self.values) != self.is_negated
+
+
+Conditions: TypeAlias = tuple[Condition, ...]
 
 
 class Formula(NamedTuple):
@@ -73,8 +70,8 @@ class Conversion:
     formula: Formula | None = None
     negative_bearings: tuple[float, float] | None = None  # the range from which they are turned
     result: type = float  # float, int or bool; a table's values are used as they are
-    valid_if_fields: tuple[Condition, ...] = ()
-    valid_if_readings: tuple[Condition, ...] = ()
+    valid_if_fields: Conditions = ()
+    valid_if_readings: Conditions = ()
     is_hidden: bool = False
 
     @property
@@ -86,12 +83,13 @@ class Conversion:
 
     def converter(self) -> Callable[[Raw | None], Value]:
         """`value`, or a quicker way to the same result. This runs for each field of each sample."""
-        is_changed = self.bits or self.table or self.scaling or self.negative_bearings
         if self.result is not float or self.table:  # a status or a flag, which seldom changes
             return lru_cache(maxsize=8)(self.value)
-        if self.scaling and not (self.bits or self.negative_bearings or self.formula):
+        if self.bits or self.negative_bearings or self.formula:
+            return self.value
+        if self.scaling:
             return self._integer_scaler(*self.scaling)
-        return self.value if is_changed or self.number_in is not number_in else self._plain_value
+        return self._plain_value if self.number_in is number_in else self.value
 
     def _integer_scaler(self, scale: Decimal, offset: Decimal) -> Callable[[Raw | None], Value]:
         """Python rounds a quotient of integers only once, so a register needs no `Decimal`."""
@@ -136,7 +134,7 @@ class Conversion:
         assert self.formula
         terms, exponent = self.formula
         power = values.get(exponent) if exponent else 0
-        if None in (values.get(key) for _, key in terms) or power not in _POWERS:
+        if None in (values.get(key) for _, key in terms) or power not in EXPONENTS:
             return None
         total = sum((sign * Decimal(repr(values[key])) for sign, key in terms), Decimal(0))
         return self._scaled(total.scaleb(int(power or 0)))
@@ -160,9 +158,6 @@ class Conversion:
         return int(number) if -(2**63) <= number < 2**64 and not number % 1 else None
 
 
-_POWERS = frozenset(range(-LARGEST_EXPONENT, LARGEST_EXPONENT + 1))
-
-
 def in_computing_order(conversions: Sequence[Conversion]) -> list[Conversion]:
     """Those with a formula, each after its inputs. Raises graphlib's CycleError."""
     computed = {each.reading.key: each for each in conversions if each.formula}
@@ -181,7 +176,9 @@ class Sampler:
         self._computed = in_computing_order(conversions)
         self._shown = [each.reading.key for each in conversions if not each.is_hidden]
         self._watched = [each for each in self._readings.values() if each.is_watched]
-        self._is_simple = len(self._shown) == len(conversions) and not self._computed
+        self._has_dependents = bool(self._computed or self._by_reading_condition)
+        # Step 4 also puts the computed readings in the profile's order.
+        self._needs_selecting = len(self._shown) < len(conversions) or bool(self._computed)
         self._previous = Sample({})
 
     def sample(self, fields: RawValues) -> Sample:
@@ -199,11 +196,11 @@ class Sampler:
 
     def sample_of(self, values: dict[str, Value], fields: RawValues) -> Sample:
         """The other steps, for the values of one message or of a poll. It changes `values`."""
-        if self._computed:
+        if self._has_dependents:
             self._compute(values, fields)
-        while failing := self._failing(values):
-            values.update(dict.fromkeys(failing))
-        if not self._is_simple:
+            while failing := self._failing(values):
+                values.update(dict.fromkeys(failing))
+        if self._needs_selecting:
             values = {key: values[key] for key in self._shown if key in values}
         quality: dict[str, Quality] = {}
         if None in values.values():
@@ -238,7 +235,7 @@ class Sampler:
         for each in self._computed:
             if any(_within_range(values.get(k), self._readings[k]) is None for k in each.inputs):
                 failing.append(each.reading.key)
-        return failing and [key for key in failing if values.get(key) is not None]
+        return [key for key in failing if values.get(key) is not None]
 
 
 class Collector:
@@ -260,22 +257,17 @@ class Collector:
         self._fields: dict[str, Raw | None] = {}
         self._values: dict[str, Value] = {}
         self._needs: dict[str, set[str]] = {}  # for each computed reading, those with a field
+        self._last: dict[str, str] = {}  # and the one of them that a poll gives last
+        rank = {c.reading.key: order.index(c.source) for c in conversions if c.source in order}
         for each in in_computing_order(conversions):
-            own = {each.reading.key} if each.source else set()
-            self._needs[each.reading.key] = own.union(
-                *(self._needs.get(k, {k}) for k in each.inputs)
-            )
-        self._lacks = dict(self._needs)
-        rank = {
-            c.reading.key: order.index(c.source)
-            for c in conversions
-            if c.source and c.source in order
-        }
-        self._last = {
-            k: max(needs, key=lambda need: rank.get(need, -1))
-            for k, needs in self._needs.items()
-            if rank
-        }
+            key = each.reading.key
+            needs = {key} if each.source else set()
+            for name in each.inputs:
+                needs |= self._needs.get(name, {name})
+            self._needs[key] = needs
+            if rank:
+                self._last[key] = max(needs, key=lambda need: rank.get(need, -1))
+        self._lacks = dict(self._needs)  # those that have not come since it was last given
 
     def sample(self, fields: RawValues) -> Sample:
         new = self._sampler.values_in(fields, self._fields if self._shares_fields else None)
@@ -295,7 +287,7 @@ class Collector:
 
 
 def _keys_by(
-    conversions: Sequence[Conversion], conditions: Callable[[Conversion], Sequence[Condition]]
+    conversions: Sequence[Conversion], conditions: Callable[[Conversion], Conditions]
 ) -> list[tuple[Condition, list[str]]]:
     """Many readings share one status, which is then looked at only once."""
     keys = defaultdict(list)

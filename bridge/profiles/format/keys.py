@@ -39,15 +39,16 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e]")
 _SCALAR: Json = {"type": ["string", "number", "boolean"]}
 _SCALARS: Json = {"anyOf": [_SCALAR, {"type": "array", "items": _SCALAR}]}
 _NOT: Json = {"type": "object", "properties": {"not": _SCALARS}, "additionalProperties": False}
+_UNTIL: Json = {"type": "object", "additionalProperties": _SCALARS}
 _VALID_IF: Json = {"type": "object", "additionalProperties": {"anyOf": [_SCALARS, _NOT]}}
 _BITS: Json = {"type": "array", "items": {"type": "integer"}, "minItems": 2, "maxItems": 2}
 
 
 class Wanted(NamedTuple):
-    """One entry of a `valid_if`."""
+    """One entry of a `valid_if` or an `until`."""
 
     texts: tuple[str, ...]
-    is_negated: bool
+    is_negated: bool = False
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -64,6 +65,10 @@ def _table(value: Any) -> dict[str, tuple[str, ...]]:
         return {key: _texts(item) for key, item in value.items()}
     except ValueError:
         raise ValueError("needs a value after each key, as in {key: value}") from None
+
+
+def _until(value: Any) -> dict[str, Wanted]:
+    return {key: Wanted(texts) for key, texts in _table(value).items()}
 
 
 def _valid_if(value: Any) -> dict[str, Wanted]:
@@ -144,10 +149,6 @@ Icon = Annotated[str | None, fields.text(_icon)]
 Exact = Annotated[Decimal | None, _number()]
 Register = Annotated[int | None, fields.whole(0, 0xFFFF)]
 Texts = Annotated[tuple[str, ...], fields.converted(_texts, _SCALARS)]
-Conditions = Annotated[
-    dict[str, tuple[str, ...]] | None,
-    fields.converted(_table, {"type": "object", "additionalProperties": _SCALARS}),
-]
 Pairs = Annotated[
     dict[str, str] | None,
     fields.converted(_pairs, {"type": "object", "additionalProperties": _SCALAR}),
@@ -244,7 +245,7 @@ class CommandKeys(ValueKeys):
     """For a choice: from each word to its raw value."""
     shows: Text = None
     """The reading that holds the present value."""
-    until: Conditions = None
+    until: Annotated[dict[str, Wanted] | None, fields.converted(_until, _UNTIL)] = None
     """Readings, and the values that confirm the command."""
     guarded: Switch = False
     """The command is off unless the device's `commands` key names it."""

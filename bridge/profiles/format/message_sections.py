@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, lru_cache, partial
 
 from bridge.model.commands import Command
 from bridge.profiles.checksums import Checksum, algorithms
@@ -163,10 +163,12 @@ class MessageSections(Sections[MessageKeys]):
         in_hex = {keys.field or key for key, keys in self._keys.readings.items() if _is_hex(keys)}
         in_decimal = number_with_comma if self._has_comma else number_in
 
+        @cache  # equal entries give one object, which `Sampler` looks at once
         def condition(name: str, wanted: Wanted) -> Condition:
             reader = number_in_hex if name in in_hex else in_decimal
             accepted = raw_values(wanted.texts, types_of(name, types), "valid_if", reader)
-            return Condition(name, accepted, wanted.is_negated, reader)
+            # A status seldom changes, so its number is kept.
+            return Condition(name, accepted, wanted.is_negated, lru_cache(maxsize=8)(reader))
 
         def converted(key: str, keys: FieldReadingKeys) -> Conversion:
             source = None if keys.sum else keys.field or key

@@ -12,7 +12,6 @@ from bridge.profiles.format.keys import (
     RegisterKeys,
     RegisterReadingKeys,
     TargetKeys,
-    Wanted,
     WriteKeys,
 )
 from bridge.profiles.format.readings import conditions_on, conversion_of
@@ -32,8 +31,7 @@ from bridge.profiles.modbus.driver import ModbusDriver
 from bridge.profiles.modbus.profile import ADDRESS, ModbusProfile, Target
 from bridge.profiles.numbers import REGISTER_TYPES
 from bridge.profiles.profile import Instruction
-from bridge.profiles.values import Condition, Conditions, Conversion
-from bridge.yamlfile.report import KeyPath
+from bridge.profiles.values import Conditions, Conversion
 
 ADDRESS_READING = Reading(
     key=ADDRESS, name="Address", kind=Kind.SETTING, icon="mdi:numeric", precision=0, diagnostic=True
@@ -84,16 +82,9 @@ class ModbusSections(Sections[ModbusKeys]):
                 found.append((conversion, keys.valid_if, (*path, "valid_if")))
         readings = {conversion.reading.key: conversion.reading for conversion, _, _ in found}
         return tuple(
-            replace(conversion, valid_if_readings=self._conditions(valid_if or {}, readings, path))
+            replace(conversion, valid_if_readings=conditions_on(valid_if, readings, path, report))
             for conversion, valid_if, path in found
         )
-
-    def _conditions(
-        self, given: dict[str, Wanted], readings: dict[str, Reading], path: KeyPath
-    ) -> tuple[Condition, ...]:
-        texts = {key: wanted.texts for key, wanted in given.items()}
-        accepted = conditions_on(texts, readings, path, self._report)
-        return tuple(Condition(key, accepted[key], given[key].is_negated) for key in accepted)
 
     def _conversion(self, key: str, keys: RegisterReadingKeys) -> Conversion:
         if keys.sum:

@@ -9,7 +9,14 @@ from graphlib import CycleError
 from bridge.model.device_classes import SENSOR_CLASSES, checked_unit, usual_kind
 from bridge.model.readings import FLOAT32_DIGITS, RESERVED_KEYS, Kind, Reading, Value
 from bridge.model.text import printable, suggestion
-from bridge.profiles.format.keys import MAX_LABEL, ReadingKeys, bounded_number, is_label, name_from
+from bridge.profiles.format.keys import (
+    MAX_LABEL,
+    ReadingKeys,
+    Wanted,
+    bounded_number,
+    is_label,
+    name_from,
+)
 from bridge.profiles.numbers import (
     NumberType,
     decimals,
@@ -21,6 +28,7 @@ from bridge.profiles.numbers import (
 )
 from bridge.profiles.values import (
     Accepted,
+    Condition,
     Conditions,
     Conversion,
     Formula,
@@ -240,20 +248,21 @@ def raw_values(
 
 
 def conditions_on(
-    given: Mapping[str, Sequence[str]] | None,
+    given: Mapping[str, Wanted] | None,
     readings: Mapping[str, Reading],
     path: KeyPath,
     report: Report,
 ) -> Conditions:
     """For `until`, and for `valid_if` in Modbus."""
-    conditions = {}
-    for key, texts in (given or {}).items():
+    conditions = []
+    for key, wanted in (given or {}).items():
         if is_a_reading(key, readings, (*path, key), report):
             try:
-                conditions[key] = frozenset(value_of(readings[key], text) for text in texts)
+                values = frozenset(value_of(readings[key], text) for text in wanted.texts)
+                conditions.append(Condition(key, values, wanted.is_negated))
             except ValueError as error:
                 report.error((*path, key), str(error))
-    return conditions
+    return tuple(conditions)
 
 
 def value_of(reading: Reading, text: str) -> Value:
