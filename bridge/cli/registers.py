@@ -11,8 +11,8 @@ from bridge.model.errors import InstrumentError, PortError, UsageError
 from bridge.ports.bus import Bus
 from bridge.ports.link import BusLink
 from bridge.profiles.modbus.codec import NOT_READABLE, NOT_THESE, Span, Table, reordered
+from bridge.profiles.modbus.line import read_span
 from bridge.profiles.modbus.options import MOST_REGISTERS
-from bridge.profiles.modbus.reader import read_span
 from bridge.profiles.numbers import REGISTER_TYPES
 
 MOST_SHOWN = 500

@@ -75,7 +75,7 @@ class Decoder(ABC, Generic[Message]):
 class MarkerDecoder(Decoder[Message]):
     """For frames that open with one fixed byte, which may also occur elsewhere."""
 
-    MARKER: ClassVar[bytes]
+    MARKER: ClassVar[bytes] = b""  # with none, a frame may start at any byte
     SEPARATORS: ClassVar[bytes] = b""  # may stand between frames without being stray
 
     @abstractmethod
@@ -84,7 +84,7 @@ class MarkerDecoder(Decoder[Message]):
 
     def _find(self, buffer: bytes, position: int) -> int:
         """Where the next frame may start, or -1."""
-        return buffer.find(self.MARKER, position)
+        return buffer.find(self.MARKER, position) if position < len(buffer) else -1
 
     def _prepare(self, data: bytes) -> bytes:
         return data

@@ -8,7 +8,6 @@ unless a device needs each byte as it comes.
 """
 
 import asyncio
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -23,6 +22,7 @@ from bridge.ports.conversation import Conversation
 from bridge.ports.port import READ_SIZE, Port, open_port
 from bridge.ports.server_closes import CLOSE_WITHIN, ServerCloses
 from bridge.ports.turns import Turns
+from bridge.support.clock import FOR_EVER, LONG_AGO
 from bridge.support.logs import Log
 from bridge.support.problems import Problems
 from bridge.support.timers import SharedTimer
@@ -73,15 +73,14 @@ class Bus:
         self.address = address
         self.line = line
         self.can_change_baud = not address.startswith("socket://")
-        self.is_chattering = False
+        self.is_chattering = False  # the line gave no gap before the last request
         self.members: dict[Member, Receiver | None] = {}
         self._receivers: list[Receiver] = []
         self.turns = Turns()
         self.conversation = Conversation()
-        self.opened = asyncio.Event()  # stays set while a server's own close is being mended
+        self.opened = asyncio.Event()  # unlike `is_connected`, it stays set at a server's own close
         self.reads = 0
-        self.opened_at = self.heard_at = -math.inf
-        self.sent_until = -math.inf
+        self.opened_at = self.heard_at = self.sent_until = LONG_AGO
         self.log = Log(printable(address, 200))
         self.problems = Problems(self.log)
         self._watchers: list[Watcher] = []
@@ -94,7 +93,7 @@ class Bus:
 
     @property
     def was_tried(self) -> bool:
-        return self.opened_at > -math.inf or self.problems.cause("port") is not None
+        return self.opened_at > LONG_AGO or self.problems.cause("port") is not None
 
     @property
     def is_connected(self) -> bool:
@@ -126,6 +125,7 @@ class Bus:
 
     @contextmanager
     def tapped(self, receiver: Receiver) -> Iterator[None]:
+        """Listen as a device would, so that a server's close counts as a loss of the port."""
         self._receivers.append(receiver)
         try:
             yield
@@ -255,7 +255,7 @@ class Bus:
             member.port_failed(error)
 
     def _attach(self, port: Port) -> None:
-        again, was_open = self.opened_at > -math.inf, self.opened.is_set()
+        again, was_open = self.opened_at > LONG_AGO, self.opened.is_set()
         self._port, self._loss, self.opened_at = port, None, time.monotonic()
         self._closes.writes = 0
         self._lost.clear()
@@ -381,7 +381,7 @@ class Bus:
         """How long the next bytes may wait, after a read that gave `size` of them."""
         if not 0 < size < FULL_READ or self._port is None or not self.members:
             return 0
-        period = math.inf
+        period = FOR_EVER
         for member in self.members:  # `min` would cost a twentieth of a streamed sample
             if member.read_period < period:
                 period = member.read_period

@@ -14,9 +14,7 @@ So the line is read between exchanges too, and each message goes through `_take`
 2. A reply closes the oldest open request that it fits, and all before that (`open_requests.py`).
 3. It is given to the waiting driver only if it fits no other open request. Else it is dropped, and
    `BusLink` clears the doubt and asks again.
-4. A reply that no open request is left for shows a second instrument. To see it in time, we listen
-   on after some replies: the first from each address, the first after a rest, and now and then.
-   It can also show that we took the reply to a request that was sent before we could hear it.
+4. A reply that no open request is left for shows a second instrument (`second_replies.py`).
 
 All this belongs to the bus, so it outlives devices. It takes bytes and times, and has no clock.
 """
@@ -30,6 +28,7 @@ from bridge.model.line import Line
 from bridge.model.wire_requests import WireProtocol, WireRequest
 from bridge.ports.echo import MAY_BE_ECHO, Echo, EchoFilter
 from bridge.ports.open_requests import UNDER_WAY, Exchange, OpenRequests, Stage
+from bridge.ports.second_replies import ListeningOn
 
 MAX_KEPT = 1024  # of what is heard after a request, to explain a failure
 USUAL_STRAYS = 2  # one at each turn-around; more may be a damaged echo or reply
@@ -38,29 +37,42 @@ AWAITED_ECHOES = 16
 IDLE_READING = 60.0  # seconds after its deadline for which a request's decoder reads on
 # A late reply to a first try is followed by the reply to the second, about one timeout later.
 SECOND_REPLY_TIMEOUTS = 1.5
-
-LISTEN_ON = 0.1  # seconds, beyond the time that the first reply took
-LISTEN_ON_SHARE = 0.01  # of a busy line's time
-REST = 0.5  # after so long a silence, the line has time to spare
 FOREIGN_TIMEOUT = 1.0  # for another master's reply, until we have a timeout of our own
-CHECKS_AFTER_DOUBLE = 3  # since one of the two replies can be lost
+
+
+class _Reader:
+    """Turns the bytes from one request up to the next into messages."""
+
+    def __init__(self, exchange: Exchange, counters: Counters, line: Line, echo: Echo) -> None:
+        self.exchange = exchange
+        self.counters = counters
+        self.line = line
+        self.echo = EchoFilter(echo, exchange.request, counters)
+        self.decoder: Decoder[Any] = exchange.request.new_decoder(counters.rejected)
+        self.timeout = exchange.deadline - exchange.sent_at
+        self.first_deadline = exchange.deadline
+        self.ended_at = exchange.sent_at  # bytes up to then have been settled
+        self._strays_before = counters.rejected[STRAY_BYTES]
+
+    @property
+    def has_rejected(self) -> bool:
+        strays = self.decoder.rejected[STRAY_BYTES] - self._strays_before
+        return strays > USUAL_STRAYS or self.decoder.problem is not None
 
 
 class Conversation:
-    """Is told of each request and of all bytes that arrive. `current` holds the verdict."""
+    """Is told of each request and of all bytes that arrive. Each `Exchange` gets its verdict."""
 
     def __init__(self) -> None:
         self.echo = Echo()
-        self.current: Exchange | None = None
         self.second_master: Exchange | None = None  # its latest request
         self.foreign_reads = 0  # those of its requests that cannot be an echo or a reply
         self.is_reading = False
         self._instruments: dict[tuple[WireProtocol[Any], int | None], OpenRequests] = {}
-        self._reader: _Reader | None = None
+        self._reader: _Reader | None = None  # of the latest request
         self._unechoed: deque[bytes] = deque(maxlen=AWAITED_ECHOES)
-        self._heard_at = self._expired_at = self._next_check_at = 0.0
-        self._had_rest = False
-        self._may_have_missed_request = True  # of a second master, while the port was closed
+        self._heard_at = self._expired_at = 0.0
+        self._listening_on = ListeningOn()
         self._last_leftover = b""
         self._is_mid_message = False
 
@@ -79,10 +91,11 @@ class Conversation:
     @property
     def deadline(self) -> float | None:
         """When `expire` is due, if an exchange is under way."""
-        if not (self.current and self._reader and self.current.stage in UNDER_WAY):
+        reader = self._reader
+        if not (reader and reader.exchange.stage in UNDER_WAY):
             return None
         # A frame that has begun gets its time on the wire. The decoder's buffer bounds that.
-        return self.current.deadline + self._reader.line.seconds_for(len(self._reader.decoder.held))
+        return reader.exchange.deadline + reader.line.seconds_for(len(reader.decoder.held))
 
     @property
     def taken_until(self) -> float:
@@ -95,31 +108,31 @@ class Conversation:
     ) -> None:
         """Before the wait for a first request: start to hear other masters in its protocol."""
         if request.protocol.as_request and not self.is_reading:
-            self.current = Exchange(request, now, now + FOREIGN_TIMEOUT, stage=Stage.ANSWERED)
-            self._reader, self.is_reading = _Reader(self.current, counters, line, self.echo), True
+            unsent = Exchange(request, now, now + FOREIGN_TIMEOUT, stage=Stage.ANSWERED)
+            self._reader, self.is_reading = _Reader(unsent, counters, line, self.echo), True
             self._reader.echo.finish()
 
     def reconnected(self) -> None:
-        self._may_have_missed_request |= self.second_master is not None
+        self._listening_on.may_have_missed_request |= self.second_master is not None
 
     def begin(
         self, exchange: Exchange, counters: Counters, line: Line, *, is_chattering: bool
     ) -> None:
         """The request of `exchange` is being written."""
         request = exchange.request
-        self._end_reading(exchange.sent_at)
+        if self._reader:
+            self._end_reading(self._reader, exchange.sent_at)
         self._reader = _Reader(exchange, counters, line, self.echo)
         if is_chattering or self._is_mid_message:
             self._reader.decoder.begin_mid_line()
-        self._had_rest = exchange.sent_at - max(self._heard_at, self._expired_at) >= REST
+        self._listening_on.silence_before = exchange.sent_at - max(self._heard_at, self._expired_at)
         self._unechoed.append(request.data)
         self.open_requests(request).add(exchange)
-        self.current, self.is_reading = exchange, True
+        self.is_reading = True
 
     def receive(self, data: bytes, now: float) -> None:
-        current, reader = self.current, self._reader
-        assert current
-        assert reader
+        assert self._reader
+        reader, current = self._reader, self._reader.exchange
         if now > current.deadline + IDLE_READING and not current.request.protocol.as_request:
             self.is_reading = False  # a device that only listens may have the port by now
             return
@@ -132,31 +145,29 @@ class Conversation:
         if reader.echo.has_copy and not had_copy and self.echo.is_present is not False:
             self._take_echo(current.request.data)
         if data:
-            self._decode(data, current, reader, now)
+            self._decode(data, reader, now)
 
     def expire(self, now: float) -> None:
         """End the exchange that is under way: its deadline has passed, or the port has closed."""
-        current, reader = self.current, self._reader
-        if not (current and reader and current.stage in UNDER_WAY):
+        reader = self._reader
+        if not (reader and reader.exchange.stage in UNDER_WAY):
             return
-        self._expired_at = now
+        current, self._expired_at = reader.exchange, now
         if current.stage is not Stage.LISTENING_ON:
-            self._decode(reader.echo.finish(), current, reader, now)
-            self._end_reading(now)
+            self._decode(reader.echo.finish(), reader, now)
+            self._end_reading(reader, now)
         if reader.echo.problem:
             reader.decoder.reject(MAY_BE_ECHO, reader.echo.problem)
         current.problem = current.problem or reader.decoder.problem
         if current.stage in UNDER_WAY:
-            current.stage = self._stage_at_end(current, reader)
+            current.stage = self._stage_at_end(reader)
 
-    def _stage_at_end(self, current: Exchange, reader: "_Reader") -> Stage:
+    def _stage_at_end(self, reader: _Reader) -> Stage:
+        current = reader.exchange
         request, instrument = current.request, self.open_requests(current.request)
-        if current.stage is Stage.LISTENING_ON:
-            if instrument.checks_due and not current.was_doubted:
-                instrument.checks_due -= 1
-            if instrument.checks_due:
-                return Stage.DOUBTFUL
-            instrument.is_suspect = False
+        is_checked = current.stage is Stage.LISTENING_ON
+        if is_checked and not instrument.address.passes(came_alone=not current.was_doubted):
+            return Stage.DOUBTFUL
         if current.replies:
             return Stage.ANSWERED
         if current.was_doubted:
@@ -169,11 +180,9 @@ class Conversation:
             instrument.exchanges.clear()
         return Stage.UNANSWERED
 
-    def _end_reading(self, now: float) -> None:
+    def _end_reading(self, reader: _Reader, now: float) -> None:
         """Read what the decoder still holds, and note whether a message was cut off."""
-        current, reader = self.current, self._reader
-        if not (current and reader):
-            return
+        current = reader.exchange
         if self._heard_at > reader.ended_at:
             # The same leftover each time is a prompt, and not the start of a message.
             leftover = reader.decoder.held.strip(BLANK)
@@ -181,23 +190,25 @@ class Conversation:
             self._is_mid_message = is_reply_due and leftover not in (b"", self._last_leftover)
             self._last_leftover = leftover
         reader.ended_at = now
-        self._decode(None, current, reader, now)
+        self._decode(None, reader, now)
 
-    def _decode(self, data: bytes | None, current: Exchange, reader: "_Reader", now: float) -> None:
+    def _decode(self, data: bytes | None, reader: _Reader, now: float) -> None:
         """None is the end of the bytes. This runs a driver's code, whose bugs must end only it."""
         try:
             for message in reader.decoder.finish() if data is None else reader.decoder.feed(data):
-                self._take(message, current, reader, now)
+                self._take(message, reader, now)
         except Exception as bug:
-            current.bug, current.stage, self.is_reading = bug, Stage.UNANSWERED, False
+            reader.exchange.bug, reader.exchange.stage = bug, Stage.UNANSWERED
+            self.is_reading = False
 
-    def _take(self, message: object, current: Exchange, reader: "_Reader", now: float) -> None:
+    def _take(self, message: object, reader: _Reader, now: float) -> None:
+        current = reader.exchange
         request, protocol = current.request, current.request.protocol
         theirs = protocol.as_request(message) if protocol.as_request else None
         if theirs and self.echo.is_present is not False and self._take_echo(theirs.data):
             return
         if current.stage is Stage.GATHERING and request.fits(message):
-            self._accept(message, current, reader, now)
+            self._accept(message, reader, now)
             return
         sender = protocol.sender(message) if protocol.sender else None
         instrument = self._instruments.get((protocol, sender)) or OpenRequests()
@@ -206,13 +217,13 @@ class Conversation:
             fitting = [each for each in fitting if each is not current]
         if fitting:
             instrument.close_up_to(fitting[0], now)
-            self._judge(message, fitting, current, reader, now)
+            self._judge(message, fitting, reader, now)
         elif theirs:
             self._note_foreign(theirs, current, now + reader.timeout, now)
         else:
             reader.decoder.reject(UNEXPECTED_REPLY)
             if protocol.as_request and any(each.fits(message) for each in instrument.answered):
-                self._note_double(instrument, current)
+                self._note_reply_too_many(instrument, current)
 
     def _note_foreign(
         self, theirs: WireRequest[Any], current: Exchange, deadline: float, now: float
@@ -230,15 +241,9 @@ class Conversation:
             self._unechoed.remove(data)
         return is_ours
 
-    def _judge(
-        self,
-        message: object,
-        fitting: list[Exchange],
-        current: Exchange,
-        reader: "_Reader",
-        now: float,
-    ) -> None:
+    def _judge(self, message: object, fitting: list[Exchange], reader: _Reader, now: float) -> None:
         """`fitting` are the open requests that the message fits, oldest first."""
+        current = reader.exchange
         if fitting[0] is self.second_master:
             fitting[0].stage = Stage.ANSWERED
         is_for_an_earlier_one = current.stage is not Stage.WAITING or current not in fitting
@@ -251,77 +256,49 @@ class Conversation:
             current.replies, current.stage = [], Stage.UNANSWERED  # both tries were answered late
         elif is_certain:
             current.replies = []
-            self._accept(message, current, reader, now)
-        elif is_for_either_try and not self.open_requests(current.request).is_suspect:
-            self._accept_for_either_try(message, current, reader, now)
+            self._accept(message, reader, now)
+        elif is_for_either_try and not self.open_requests(current.request).address.is_suspect:
+            self._accept_for_either_try(message, reader, now)
         else:
             reader.decoder.reject(UNEXPECTED_REPLY)
             current.replies, current.was_doubted = [], True
             if fitting[0] is current:
                 current.stage = Stage.DOUBTFUL
 
-    def _accept_for_either_try(
-        self, reply: object, current: Exchange, reader: "_Reader", now: float
-    ) -> None:
+    def _accept_for_either_try(self, reply: object, reader: _Reader, now: float) -> None:
         """Both tries ask the same, so the reply is right. The other reply may still come."""
+        current = reader.exchange
         current.replies, current.was_doubted = [reply], True
         if any(current.request.fences()):
             current.stage = Stage.ANSWERED  # a fence deals with it, before the instrument dozes
         else:
             current.deadline = now + SECOND_REPLY_TIMEOUTS * reader.timeout
 
-    def _accept(self, reply: object, current: Exchange, reader: "_Reader", now: float) -> None:
-        request = current.request
+    def _accept(self, reply: object, reader: _Reader, now: float) -> None:
+        current, request = reader.exchange, reader.exchange.request
         if not current.replies and not reader.echo.has_copy and not reader.has_rejected:
             self.echo.note_reply(request, current.heard)
         current.replies.append(reply)
         if request.more_within and (wait := request.more_within(current.replies)):
             current.stage, current.deadline = Stage.GATHERING, now + wait
-        elif wait := self._time_to_listen_on(current, reader, now):
+        elif wait := self._time_to_listen_on(reader, now):
             current.stage, current.deadline = Stage.LISTENING_ON, now + wait
         else:
             current.stage = Stage.ANSWERED
 
-    def _time_to_listen_on(self, current: Exchange, reader: "_Reader", now: float) -> float:
-        if not current.request.protocol.as_request or current.request.is_command:
+    def _time_to_listen_on(self, reader: _Reader, now: float) -> float:
+        request, took = reader.exchange.request, now - reader.exchange.sent_at
+        if request.is_command or not request.protocol.as_request:
             return 0
-        instrument = self.open_requests(current.request)
-        if instrument.is_suspect:
-            return reader.timeout
-        if self._may_have_missed_request:
-            wait, self._may_have_missed_request = reader.timeout / 2, False
-        elif instrument.checks_due or self._had_rest or now >= self._next_check_at:
-            wait = min(now - current.sent_at + LISTEN_ON, reader.timeout)
-        else:
-            return 0
-        self._next_check_at = now + wait / LISTEN_ON_SHARE
-        return wait
+        address = self.open_requests(request).address
+        return self._listening_on.seconds(address, took, reader.timeout, now)
 
-    def _note_double(self, instrument: OpenRequests, current: Exchange) -> None:
+    def _note_reply_too_many(self, instrument: OpenRequests, current: Exchange) -> None:
         is_asked = instrument is self.open_requests(current.request)
-        instrument.is_suspect = True
-        instrument.checks_due = max(instrument.checks_due, 1)
-        if is_asked and current.stage is Stage.LISTENING_ON:
-            current.stage, instrument.checks_due = Stage.DOUBLED, CHECKS_AFTER_DOUBLE
-
-
-class _Reader:
-    """Turns the bytes from one request up to the next into messages."""
-
-    def __init__(self, exchange: Exchange, counters: Counters, line: Line, echo: Echo) -> None:
-        self.counters = counters
-        self.line = line
-        self.echo = EchoFilter(echo, exchange.request, counters)
-        self.decoder: Decoder[Any] = exchange.request.new_decoder(counters.rejected)
-        self.timeout = exchange.deadline - exchange.sent_at
-        self.first_deadline = exchange.deadline
-        self.ended_at = exchange.sent_at  # bytes up to then have been settled
-        self._strays_before = counters.rejected[STRAY_BYTES]
-
-    @property
-    def has_rejected(self) -> bool:
-        strays = self.decoder.rejected[STRAY_BYTES] - self._strays_before
-        return strays > USUAL_STRAYS or self.decoder.problem is not None
+        is_double = is_asked and current.stage is Stage.LISTENING_ON
+        instrument.address.note_reply_too_many(is_double=is_double)
+        if is_double:
+            current.stage = Stage.DOUBLED
 
 
 def _is_refuted(message: object, current: Exchange) -> bool:

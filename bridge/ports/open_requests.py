@@ -22,6 +22,7 @@ from itertools import pairwise
 from typing import Any
 
 from bridge.model.wire_requests import WireRequest
+from bridge.ports.second_replies import AddressCheck
 
 MAX_OPEN = 32
 # How often the instrument may pass a fence over before we stop using it. Some ignore a read that
@@ -71,8 +72,7 @@ class OpenRequests:
         self.answered: deque[WireRequest[Any]] = deque(maxlen=RECENT_ANSWERS)
         self.is_answering = False  # it was heard after the last request
         self.active_at = 0.0  # when it was last asked or heard
-        self.checks_due = 1  # replies to listen on after, for a second instrument at its address
-        self.is_suspect = False  # a reply too many has come
+        self.address = AddressCheck()
         self._tries_left: dict[Hashable, int] = {}  # by form
 
     def add(self, exchange: Exchange) -> None:

@@ -18,8 +18,8 @@ from bridge.ports.link import BusLink
 from bridge.profiles.catalog import DriverKind
 from bridge.profiles.messages.profile import MessageProfile
 from bridge.profiles.modbus.codec import NOT_THESE, Span, Table, planned
+from bridge.profiles.modbus.line import read_span
 from bridge.profiles.modbus.profile import ModbusProfile, RawValues
-from bridge.profiles.modbus.reader import read_span
 from bridge.profiles.profile import Profile
 from bridge.profiles.values import Sampler
 from bridge.scan import evidence

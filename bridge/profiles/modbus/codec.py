@@ -235,9 +235,6 @@ class RecordingDecoder(MarkerDecoder[tuple[ModbusRequest, Reply | None]]):
         for span in reads:
             self._by_form.setdefault(ModbusRequest.read(0, span).reply_form[0], []).append(span)
 
-    def _find(self, buffer: bytes, position: int) -> int:
-        return position if position < len(buffer) else -1
-
     def _read(
         self, buffer: bytes, start: int, final: bool
     ) -> tuple[tuple[ModbusRequest, Reply | None], int] | None:

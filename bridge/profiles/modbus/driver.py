@@ -1,9 +1,8 @@
 """The driver for `modbus` profiles: the master's side of Modbus RTU and Modbus TCP."""
 
 import asyncio
-import itertools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 
 from bridge.drivers.addressing import BusAddress
@@ -11,7 +10,6 @@ from bridge.drivers.base import Context
 from bridge.model.commands import Outcome
 from bridge.model.errors import InstrumentError, NoReplyError
 from bridge.model.readings import Sample, Value
-from bridge.model.wire_requests import WireRequest
 from bridge.profiles.driver import BETWEEN_LOOKS, PollingDriver, Until
 from bridge.profiles.messages.patterns import in_hex
 from bridge.profiles.modbus.codec import (
@@ -25,18 +23,14 @@ from bridge.profiles.modbus.codec import (
     Table,
     planned,
 )
-from bridge.profiles.modbus.line import Frame, wire_request
+from bridge.profiles.modbus.line import request_on
 from bridge.profiles.modbus.options import ModbusOptions
 from bridge.profiles.modbus.profile import ADDRESS, ModbusProfile, RawValues, Target
 from bridge.profiles.profile import Instruction
 
-GAP_CHARACTERS = 3.5  # of silence between two RTU frames
-SHORTEST_GAP = 0.00175  # the standard's, above 19200 baud
 BUSY_TRIES = 3
 BUSY_WAIT = 0.1
 FENCES = 2  # so that one is left when the other has gone unanswered
-
-_transactions = itertools.count(1)  # shared, so that no two devices on a connection use the same
 
 
 class ModbusDriver(PollingDriver[ModbusProfile]):
@@ -140,7 +134,7 @@ class ModbusDriver(PollingDriver[ModbusProfile]):
         return sorted({each.span for each in self.profile.locations if span.holds(each.span)})
 
     async def _ask(self, request: ModbusRequest, optional_within: float | None = None) -> Reply:
-        asked = self._wire_request(request)
+        asked = request_on(self.link.line, request, self._fences, is_tcp=self._is_tcp)
         if self._explain:
             self._explain(f"{in_hex(asked.data)} is sent")
         try:
@@ -149,15 +143,6 @@ class ModbusDriver(PollingDriver[ModbusProfile]):
             if self._explain:
                 self._explain(str(error))
             raise
-
-    def _wire_request(self, request: ModbusRequest) -> WireRequest[Frame]:
-        def fences() -> Iterator[WireRequest[Frame]]:
-            return map(self._wire_request, self._fences(request))
-
-        if self._is_tcp:
-            return wire_request(request, transaction=next(_transactions) & 0xFFFF, fences=fences)
-        gap = max(self.link.line.seconds_for(1) * GAP_CHARACTERS, SHORTEST_GAP)
-        return wire_request(request, gap=gap, fences=fences)
 
     def _fences(self, request: ModbusRequest) -> list[ModbusRequest]:
         """Reads whose replies have another function or length; those sure to be answered first.

@@ -4,12 +4,15 @@ The line may also carry late replies, and another master's requests with their r
 decoders know every frame of the usual functions, and not only the reply that we wait for.
 """
 
+import itertools
 import struct
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from bridge.drivers.base import Link
 from bridge.model.framing import STRAY_BYTES, BadFrameError, MarkerDecoder
+from bridge.model.line import Line
 from bridge.model.wire_requests import WireProtocol, WireRequest
 from bridge.profiles.modbus.codec import (
     FROM_A_GATEWAY,
@@ -18,6 +21,7 @@ from bridge.profiles.modbus.codec import (
     REFUSAL,
     ModbusRequest,
     Reply,
+    Span,
     with_crc,
 )
 
@@ -26,6 +30,11 @@ MULTIPLE_WRITES = (15, 16)
 FUNCTIONS = frozenset((*READS, *SINGLE_WRITES, *MULTIPLE_WRITES))
 TCP_HEADER = struct.Struct(">HHHBBB")  # up to the first byte of data
 LOOK_AHEAD = 8  # stray bytes that may stand before a frame and look like the start of a long one
+GAP_CHARACTERS = 3.5  # of silence between two RTU frames
+SHORTEST_GAP = 0.00175  # the standard's, above 19200 baud
+
+FencesFor = Callable[[ModbusRequest], Iterable[ModbusRequest]]
+_transactions = itertools.count(1)  # shared, so that no two devices on a connection use the same
 
 
 class Frame(NamedTuple):
@@ -65,9 +74,6 @@ class RtuDecoder(MarkerDecoder[Frame]):
         super().__init__(rejected)
         self._sent = request.rtu()
         self._reply_starts = tuple(self._sent[:1] + start for start in request.reply_starts)
-
-    def _find(self, buffer: bytes, position: int) -> int:
-        return position if position < len(buffer) else -1
 
     def _has_right_crc(self, frame: bytes) -> bool:
         return True
@@ -129,9 +135,6 @@ class TcpDecoder(MarkerDecoder[Frame]):
 
     LIMIT = LONGEST_FRAME + 6
 
-    def _find(self, buffer: bytes, position: int) -> int:
-        return position if position < len(buffer) else -1
-
     def _read(self, buffer: bytes, start: int, final: bool) -> tuple[Frame, int] | None:
         if len(buffer) < start + TCP_HEADER.size:
             if final:
@@ -192,6 +195,32 @@ def wire_request(
         objection=objection if is_tcp else None,
         gateway_failure=gateway_failure,
     )
+
+
+def request_on(
+    line: Line, request: ModbusRequest, fences_for: FencesFor, *, is_tcp: bool
+) -> WireRequest[Frame]:
+    """With a new transaction id, or with the gap that RTU needs on this line."""
+
+    def fences() -> Iterator[WireRequest[Frame]]:
+        return (request_on(line, each, fences_for, is_tcp=is_tcp) for each in fences_for(request))
+
+    if is_tcp:
+        return wire_request(request, transaction=next(_transactions) & 0xFFFF, fences=fences)
+    gap = max(line.seconds_for(1) * GAP_CHARACTERS, SHORTEST_GAP)
+    return wire_request(request, gap=gap, fences=fences)
+
+
+async def read_span(
+    link: Link, address: int, span: Span, *, fences: Sequence[Span] = (), is_tcp: bool = False
+) -> Reply:
+    """With no profile. `fences` are other reads that the instrument replies to."""
+
+    def fences_for(asked: ModbusRequest) -> list[ModbusRequest]:
+        return [ModbusRequest.read(address, fence) for fence in fences if fence != asked.span]
+
+    request = request_on(link.line, ModbusRequest.read(address, span), fences_for, is_tcp=is_tcp)
+    return (await link.ask(request))[0].reply()
 
 
 def _is_from_gateway(frame: Frame) -> bool:
