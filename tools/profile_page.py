@@ -13,11 +13,12 @@ from bridge.drivers.base import Polled
 from bridge.model.commands import Command
 from bridge.model.readings import Kind, Reading
 from bridge.profiles.catalog import FOLDER, SHIPPED, DriverKind, find_driver
-from bridge.scan.evidence import can_be_named
 from tools.instrument_tables import command_value, table
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 WIDTH = 110
+# A scan lists these, but cannot name them. tests/scan/test_scanner.py checks that for each driver.
+ONLY_CANDIDATES = ("waveshare_relay", "xy_md02")
 SOURCES = "Checked against"
 MARK = "<!-- `make docs` writes this page. -->"
 USERS_OPENING = f"""\
@@ -54,7 +55,7 @@ def _row(kind: DriverKind) -> tuple[str, ...]:
         link, is_polled = f"#{kind.name}", kind.is_polled
     protocol = getattr(kind, "protocol", None)
     way = "Modbus" if protocol == "modbus" else "polled" if is_polled else "broadcasting"
-    found = "yes" if can_be_named(kind) else "as a candidate"
+    found = "as a candidate" if kind.name in ONLY_CANDIDATES else "yes"
     return f"[`{kind.name}`]({link})", kind.title, f"{kind.line}, {way}", found
 
 

@@ -19,7 +19,6 @@ from typing import TypeAlias, TypeVar
 from bridge.model.framing import LINE_ERROR
 from bridge.model.ranges import RangeCheck
 from bridge.model.readings import Reading, Sample, Value
-from bridge.profiles.catalog import DriverKind
 from bridge.profiles.messages.patterns import NO_FIT
 from bridge.profiles.messages.profile import MessageProfile
 from bridge.profiles.modbus.profile import ModbusProfile
@@ -97,15 +96,6 @@ def _is_plausible(profile: Profile, values: Values) -> bool:
 
 def factory_address(profile: ModbusProfile) -> int:
     return (profile.examples[0].sent or b"\x01")[0]
-
-
-def can_be_named(profile: DriverKind) -> bool:
-    """False for a profile whose values are never evidence, so that it is only a candidate."""
-    return (
-        not isinstance(profile, ModbusProfile)
-        or bool(_of(profile, "voltage") and _of(profile, "frequency"))
-        or _is_co2_sensor_at(profile, factory_address(profile))
-    )
 
 
 def named_by_registers(read: Mapping[ModbusProfile, Values], address: int) -> ModbusProfile | None:

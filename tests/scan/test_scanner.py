@@ -11,15 +11,14 @@ from bridge.model.line import Line
 from bridge.profiles.catalog import NAMES, find_driver
 from bridge.profiles.messages.profile import MessageProfile, Query
 from bridge.profiles.modbus.codec import ModbusRequest
-from bridge.scan.evidence import can_be_named
 from bridge.scan.findings import as_yaml
 from bridge.simulators import Acutrac, Pa1200, Pss8, Pst20
 from bridge.simulators.base import Message, Simulator
 from bridge.simulators.playback import ModbusPlayback
 from harness.modbus_meter import crc
 from harness.scan_line import ScanLine, instrument, profiles, talker
+from tools.profile_page import ONLY_CANDIDATES
 
-ONLY_CANDIDATES = ("waveshare_relay", "xy_md02")
 SERVER = "socket://127.0.0.1:1"  # never opened
 # Each whole: a request for angles, a register, data, a weight, a status or CO2.
 READS = re.compile(
@@ -47,7 +46,6 @@ def test_each_instrument_at_its_factory_settings_within_20_seconds(name, echoes,
 
     assert line.seconds < 20
     assert kind.is_polled or not line.sent
-    assert can_be_named(kind) == (name not in ONLY_CANDIDATES)
     if name in ONLY_CANDIDATES:
         assert not found
         assert [profile.name for profile in line.error.unnamed[0].candidates] == [name]
