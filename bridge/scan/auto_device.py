@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 SCANNING = "scanning its port for an instrument"
 NOTHING_FOUND = "no instrument answered the scan. Check the power and the wires, and swap A and B."
 NOT_SURE = "the scan cannot name the instrument."
-SEE_DRAFT = "The log has a draft profile for it. "
+SEE_DRAFT = "The log has a draft profile for it."
 DRAFT = "a draft profile. Check it, save it as a file, and name that as the device's `driver`:"
 TRY_AGAIN = "To scan again, reload or restart the bridge, or plug the adapter in again"
 
@@ -132,12 +132,11 @@ class ScanningDevice:
         self._port_failure = f"its port {error}"  # the bus has logged it
 
     async def _search(self) -> None:
-        found = _stored(self._settings, self._scanned)
-        while not found:
+        while not (found := _stored(self._settings, self._scanned)):
             await self._should_scan.wait()
             self._should_scan.clear()
             self._is_scanning = True
-            found = await self._scan()
+            await self._scan()
             self._is_scanning = False
         try:
             config.with_found(self._settings, found)
@@ -147,7 +146,8 @@ class ScanningDevice:
         else:
             self._on_found()
 
-    async def _scan(self) -> Json | None:
+    async def _scan(self) -> None:
+        """Store the first instrument that is found, or else say why there is none."""
         self._reason = SCANNING
         self._log.info(SCANNING)
         # In threads, as the other devices would stand still for a second on a small gateway.
@@ -161,20 +161,21 @@ class ScanningDevice:
         try:
             found = await scanner.run(thorough=False)
         except UnnamedError as error:
-            draft = error.draft
-            self._give_up(f"{NOT_SURE} {error}\n{SEE_DRAFT * bool(draft)}{TRY_AGAIN}")
-            if draft:
+            if draft := error.draft:
+                self._give_up(f"{NOT_SURE} {error}\n{SEE_DRAFT} {TRY_AGAIN}")
                 self._log.warning("%s\n%s", DRAFT, draft.rstrip())
-            return None
+            else:
+                self._give_up(f"{NOT_SURE} {error}\n{TRY_AGAIN}")
+            return
         except PortError as error:
             self.port_failed(error)
-            return None
+            return
         except BridgeError as error:
             self._give_up(f"{error} {TRY_AGAIN}")
-            return None
+            return
         if not found:
             self._give_up(f"{NOTHING_FOUND} {TRY_AGAIN}")
-            return None
+            return
         if earlier := self._scanned.get("found"):
             where = printable(self._scanned.get("port"), 200)
             self._log.warning("dropped what a scan had found on %s: %s", where, earlier)
@@ -184,7 +185,6 @@ class ScanningDevice:
         for each in scanner.unnamed:  # on the same bus
             self._log.warning("%s", each.in_words(self._settings.port))
         self._log.info("the scan found %s. As a configuration:\n%s", count, yaml)
-        return found[0]
 
     def _show(self, progress: "Progress") -> None:
         if not self._reason.startswith(f"{SCANNING}: {progress.what}"):

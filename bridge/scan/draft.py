@@ -9,7 +9,6 @@ readings of their own, since nothing shows that their numbers mean the same.
 import re
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from itertools import count
 from operator import xor
 from typing import NamedTuple
 
@@ -65,7 +64,7 @@ def text_in(recording: bytes) -> Text | None:
     # A few bytes may be wrong: the recording begins in the middle of one.
     if masked != data and is_text(masked) and not 0.1 < odd_share < 0.9:
         return Text(masked, "odd" if odd_share > 0.5 else "even")
-    return Text(recording) if is_text(recording.strip(b"\x00\xff")) else None
+    return Text(recording) if is_text(data) else None
 
 
 def lines_in(text: bytes, *, lacks_start: bool) -> list[bytes]:
@@ -90,14 +89,13 @@ def draft_of(lines: Sequence[bytes], line: Line | None) -> str | None:
         if numbers and (shape in by_shape or _fits(shape, each)):
             by_shape.setdefault(shape, {})[each] = numbers
 
-    names = (f"value_{number}" for number in count(1))
     patterns: list[str] = []
     readings: list[str] = []
     examples: list[str] = []
     for shape, numbers_by_line in list(by_shape.items())[:MAX_PATTERNS]:
         if len(readings) + shape.count(NUMBER) > MAX_READINGS:
             break
-        keys = [next(names) for _ in range(shape.count(NUMBER))]
+        keys = [f"value_{len(readings) + n + 1}" for n in range(shape.count(NUMBER))]
         pieces = (*shape[:-1], "{checksum}") if has_xor else shape
         patterns.append(f"  - {quoted(''.join(_named(pieces, iter(keys))))}")
         readings += [f"  {key}: {{}}" for key in keys]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import chain, zip_longest
+from itertools import zip_longest
 from typing import NamedTuple
 
 from bridge.drivers import DRIVERS
@@ -28,7 +28,7 @@ OTHER_MODBUS_LINES = (
 )
 
 BROADCASTING = [driver for driver in DRIVERS.values() if issubclass(driver, Broadcasting)]
-# The quickest to time out go first. A driver that cannot identify leaves that to a sister.
+# The quickest to time out go first. A driver with no `identify` is found by one of its protocol.
 POLLED = sorted(
     (d for d in DRIVERS.values() if issubclass(d, Polled) and d.identify is not Polled.identify),
     key=lambda driver: driver.timeout,
@@ -43,10 +43,6 @@ class Stage(NamedTuple):
     @property
     def is_sweep(self) -> bool:
         return len(self.addresses) > 1
-
-    @property
-    def sweep(self) -> "Stage":
-        return self._replace(addresses=self.probe.all_addresses)
 
     def timeout_at(self, address: int | None) -> float:
         """The last one waits in full, so that any late reply is still noticed."""
@@ -72,7 +68,9 @@ def talkers(profiles: Iterable[Profile]) -> list[MessageProfile]:
 
 
 def quiet_rates() -> list[int]:
-    return _interleaved(driver.bauds for driver in BROADCASTING)
+    """The likeliest rate of each driver, then the second of each, and so on."""
+    by_rank = zip_longest(*(driver.bauds for driver in BROADCASTING))
+    return list(dict.fromkeys(baud for rates in by_rank for baud in rates if baud))
 
 
 def listening_rates(profiles: Iterable[Profile]) -> list[int]:
@@ -127,8 +125,5 @@ def stages(profiles: Sequence[Profile], *, sets_line: bool) -> list[Stage]:
 
 
 def _sweeps(firsts: Iterable[Stage]) -> list[Stage]:
-    return [stage.sweep for stage in firsts if stage.probe.all_addresses]
-
-
-def _interleaved(rankings: Iterable[Sequence[int]]) -> list[int]:
-    return list(dict.fromkeys(filter(None, chain(*zip_longest(*rankings)))))
+    """These stages again, each over all the addresses that its probe has."""
+    return [s._replace(addresses=s.probe.all_addresses) for s in firsts if s.probe.all_addresses]

@@ -30,8 +30,8 @@ from bridge.support.problems import Problems
 
 Finding: TypeAlias = Json | Unnamed  # a device's keys without its port, or the reason for none
 
-# Some Modbus instruments ignore a read that they do not know, where others refuse it. Most give
-# the first of these, and the second is for those that give only whole 32-bit numbers.
+# Small reads that show whether a Modbus instrument is there. Some ignore a read that they do not
+# know. Most answer the first; the second is for those that give only whole 32-bit numbers.
 KNOCKS = (
     Span(Table.INPUT, 1, 1),
     Span(Table.INPUT, 0, 2),
@@ -164,7 +164,7 @@ class ModbusProbe(Probe):
 
 
 def _started(kind: DriverKind, options: Json, link: BusLink) -> Polled:
-    """A driver that stores nothing, and whose problems with the wrong instrument are no news."""
+    """A driver that stores nothing. Its problems are not logged, since most probes fail."""
     unheard = logging.LoggerAdapter(logging.Logger("scan", logging.CRITICAL))
     context = Context(
         link=link,

@@ -186,29 +186,29 @@ class Scanner:
         return [self._stranger] if self._stranger else []
 
     async def _try(self, stage: Stage, left: float, seconds: float) -> list[Finding]:
+        probe = stage.probe
         found: list[Finding] = []
         unanswered: deque[int | None] = deque(maxlen=LOOK_BACK)
-        what = f"asking for {stage.probe.name}{self._at}"
+        what = f"asking for {probe.name}{self._at}"
         if stage.addresses[0] is not None:
             what += ", all addresses" if stage.is_sweep else f", address {stage.addresses[0]}"
         self._bus.conversation.forget()
         for address in stage.addresses:
             self._show(Progress(what, left, seconds))
             left -= stage.seconds_at(address)
-            answer, was_disturbed = await self._probe(
-                stage.probe, address, stage.timeout_at(address)
-            )
+            answer, was_disturbed = await self._probe(probe, address, stage.timeout_at(address))
             if answer:
                 found.append(answer)
                 continue
             unanswered.append(address)
+            # Listen twice, since the first may hear only a late reply.
             if was_disturbed and await self._is_talking() and await self._is_talking():
                 raise _TalkingError
+            # A sweep's timeout is short, so the bytes may be a late reply from an earlier address.
             while was_disturbed and stage.is_sweep and unanswered:
-                answer, _ = await self._probe(
-                    stage.probe, unanswered.popleft(), stage.probe.timeout
-                )
-                found += [answer] if answer else []
+                answer, _ = await self._probe(probe, unanswered.popleft(), probe.timeout)
+                if answer:
+                    found.append(answer)
         return found
 
     async def _probe(
