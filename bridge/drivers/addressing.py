@@ -26,6 +26,7 @@ from bridge.model.readings import Json
 Answer = TypeVar("Answer")
 # Reads from the instrument at one address or rate. Raises NoReplyError if it is not there.
 Ask = Callable[[int], Awaitable[Answer]]
+Send = Callable[[int, int], Awaitable[object]]  # takes the old address and the new one
 
 MAX_CANDIDATES = 4
 SILENT_PROBES = 2  # so that one lost reply does not make an address look free
@@ -167,9 +168,7 @@ class BusAddress(TrackedSetting):
                 self._check_not_shared(candidate)
             raise
 
-    async def change(
-        self, new: int, probe: Ask[object], send: Callable[[int, int], Awaitable[object]]
-    ) -> Outcome:
+    async def change(self, new: int, probe: Ask[object], send: Send) -> Outcome:
         """Move the instrument. The result is `ok` only once it answers at `new`.
 
         `probe(address)` returns on any reply from there. `send(old, new)` returns on the
@@ -202,9 +201,7 @@ class BusAddress(TrackedSetting):
             return CONFIRMED
         return await self._unconfirmed(new, probe, acknowledged)
 
-    async def _stay(
-        self, probe: Ask[object], send: Callable[[int, int], Awaitable[object]]
-    ) -> Outcome:
+    async def _stay(self, probe: Ask[object], send: Send) -> Outcome:
         if self.candidates:  # the instrument may be holding one for its next power-up
             await send(self.current, self.current)
             self.accepted(self.current)

@@ -65,7 +65,7 @@ class TelegramDecoder(MarkerDecoder[Reply]):
 
     def __init__(self, rejected: Counter[str], *, ends_with_cr: bool = False) -> None:
         super().__init__(rejected)
-        self._delimiter = re.compile(b"[%s]" % (STX + ETX + CR * ends_with_cr))
+        self._delimiter = re.compile(b"[%s]" % (STX + ETX + CR if ends_with_cr else STX + ETX))
 
     def _prepare(self, data: bytes) -> bytes:
         return data.translate(SEVEN_BITS)

@@ -85,9 +85,8 @@ class Analyser(Polled):
                     "two replies in a row had different channels or serial numbers: "
                     "they were damaged, or came from different analysers"
                 )
-            if (problem := self._decoder.problem) and self._layout(reply) != self._layout(
-                self.last_reply
-            ):
+            problem = self._decoder.problem
+            if problem and self._layout(reply) != self._layout(self.last_reply):
                 self.log.warning("channels may be missing: a telegram came, but %s", problem)
             if _sender(reply) in self._other_senders():
                 self.log.warning(

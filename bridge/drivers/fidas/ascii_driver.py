@@ -13,8 +13,7 @@ from typing import Annotated, Any
 
 from bridge.drivers.base import Context, Polled
 from bridge.drivers.bayern_hessen.polling import FAULT_STATUS
-from bridge.drivers.fidas import ascii_codec as codec
-from bridge.drivers.fidas.ascii_codec import Message, MessageDecoder
+from bridge.drivers.fidas.ascii_codec import Message, MessageDecoder, read_request, write_request
 from bridge.drivers.fidas.channels import (
     CHANNELS,
     FAULT_CHANNELS,
@@ -43,8 +42,8 @@ DIGITS = 12  # values have six decimals, so more digits than a 32-bit float
 USUAL_DECIMALS = frozenset({6})
 
 # Assumed for channel 22: the codes of the firmware's log files. Channel 201 takes the same.
-MODE_BY_CODE: Mapping[float | None, str] = {1: "auto", 3: "idle", 4: "calibration"}
 CODE_BY_MODE = {"auto": 1, "idle": 3, "calibration": 4}
+MODE_BY_CODE: Mapping[float | None, str] = {code: mode for mode, code in CODE_BY_MODE.items()}
 PROTOCOL: WireProtocol[Message] = WireProtocol("fidas_ascii")
 
 
@@ -135,14 +134,14 @@ class FidasAscii(Polled):
         return reply
 
     async def _write(self, channel: int, value: int) -> None:
-        request = self._request(codec.write_request(channel, value), "ok", lambda _: True)
+        request = self._request(write_request(channel, value), "ok", lambda _: True)
         request.is_command, request.fences = True, lambda: [self._read_request()]
         [reply] = await self.link.ask(request)
         if reply.word == "fail":
             raise InstrumentError("the instrument refused the command: it answered <fail>")
 
     def _read_request(self) -> WireRequest[Message]:
-        data = codec.read_request(self._channels)
+        data = read_request(self._channels)
         return self._request(
             data, "sendVal", lambda m: not m.values.keys().isdisjoint(self._channels)
         )
@@ -154,7 +153,7 @@ class FidasAscii(Polled):
         is_tcp = not self.link.can_change_baud
         return WireRequest(
             protocol=PROTOCOL,
-            data=data + b"\r\n" * is_tcp,
+            data=data + b"\r\n" if is_tcp else data,
             new_decoder=lambda rejected: MessageDecoder(rejected, needs_check=not is_tcp),
             fits=lambda reply: reply.word == "fail" or (reply.word == word and fits(reply)),
             form=word,

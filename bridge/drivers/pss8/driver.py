@@ -67,7 +67,7 @@ class Pss8(Broadcasting):
         self._qnh_at = LONG_AGO
         self._qnh_reports = 0
         self._calm_up_to = float(options.zero_max_airspeed)
-        self._calm_since = self._calm_at = LONG_AGO
+        self._calm_since = self._calm_at = LONG_AGO  # the first and last of a run of calm cycles
 
     @classmethod
     def decode(cls, chunks: Iterable[bytes], rejected: Counter[str]) -> Iterator[Sample]:

@@ -209,6 +209,7 @@ class HalfDuplexLine:
                 return False
             if ended := self.cycles - cycles:
                 # A gap is missed if bytes from after it came together with those before it.
+                is_last_gap_seen = self._decoder.between_cycles or not self.has_status
                 self._gaps += ended
-                self._missed_gaps += ended - (self._decoder.between_cycles or not self.has_status)
+                self._missed_gaps += ended - 1 if is_last_gap_seen else ended
         return True
