@@ -121,11 +121,16 @@ def _changed_keys(old: Settings, new: Settings) -> Iterator[str]:
     for name in _differences(old, new):
         if name not in ("devices", "broker"):
             yield _KEYS.get(name, name)
-    if [node.url for node in old.broker.nodes] != [node.url for node in new.broker.nodes]:
+    if _urls(old.broker) != _urls(new.broker):
         yield "mqtt.url"
     for name in _differences(old.broker, new.broker):
         if name not in _PARTS_OF_URL:
             yield f"mqtt.{name}"
+
+
+def _urls(broker: Broker) -> list[tuple[str, str | None]]:
+    """With each path, as `url` leaves out its query, where a token may stand."""
+    return [(node.url, node.websocket_path) for node in broker.nodes]
 
 
 def _differences(old: Settings | Broker, new: Settings | Broker) -> list[str]:
