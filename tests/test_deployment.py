@@ -160,7 +160,7 @@ def test_the_image_and_the_unit_run_commands_that_exist(tmp_path):
 
 def test_reload_says_when_a_container_sees_a_file_that_was_replaced(tmp_path):
     async def apply(_devices):
-        pass
+        return []
 
     path = tmp_path / "config.yaml"
     path.write_text("devices: {tilt: {driver: pst20, port: /dev/ttyUSB0}}")

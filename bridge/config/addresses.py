@@ -194,10 +194,8 @@ def _host_name(text: str) -> str | None:
 
 
 def _ipv6(text: str) -> str | None:
-    try:
-        return str(ipaddress.IPv6Address(text)) if text.isprintable() else None
-    except ValueError:
-        return None
+    address = _ip_address(text)
+    return str(address) if address and address.version == 6 and text.isprintable() else None
 
 
 def joined_address(host: str, port: int) -> str:

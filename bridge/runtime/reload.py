@@ -35,13 +35,13 @@ _PARTS_OF_URL = ("host", "port", "websocket_path", "other_nodes")
 
 
 class Reloader:
-    """Hands the file's devices to `apply`, and says what has changed. One reload runs at a time."""
+    """Hands the file's devices to `Supervisor.apply`, and says what has changed."""
 
     def __init__(
         self,
         path: Path,
         settings: Settings,
-        apply: Callable[[Sequence[DeviceSettings]], Awaitable[Sequence[str] | None]],
+        apply: Callable[[Sequence[DeviceSettings]], Awaitable[Sequence[str]]],
         load: Callable[[], Settings] | None = None,
     ) -> None:
         self._load = load or partial(config.load, path)
@@ -81,7 +81,7 @@ class Reloader:
         self._log.info("%s: %s", RELOADED, "; ".join(changes))
         for warning in warnings:
             self._log.warning("%s", warning)
-        return "\n".join([RELOADED, *changes, *(stored or ()), *warnings])
+        return "\n".join([RELOADED, *changes, *stored, *warnings])
 
     async def _read(self) -> Settings:
         try:
@@ -117,7 +117,7 @@ def _changes(old: Sequence[DeviceSettings], new: Sequence[DeviceSettings]) -> It
 
 
 def _changed_keys(old: Settings, new: Settings) -> Iterator[str]:
-    """Those outside `devices`."""
+    """The keys outside `devices` that differ. They take effect only at a restart."""
     for name in _differences(old, new):
         if name not in ("devices", "broker"):
             yield _KEYS.get(name, name)
