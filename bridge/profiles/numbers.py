@@ -135,7 +135,8 @@ def is_whole(number: Decimal) -> bool:
 
 
 def native(number: Decimal) -> int | float:
-    return int(number) if is_whole(number) else float(number)
+    """Beyond 64 bits a reading is a float, and the float 9.9e37 is not equal to 99 * 10**36."""
+    return int(number) if is_whole(number) and -(2**63) <= number < 2**64 else float(number)
 
 
 def decimals(number: Decimal) -> int:

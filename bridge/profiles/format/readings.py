@@ -230,6 +230,8 @@ def raw_values(
         with suppress(ValueError):
             values.add(int(text, 16) if number_in is number_in_hex else native(exact(text)))
     if None in types:
+        if number_in:  # as the field itself is read: "-  999" is -999, and 17 digits are rounded
+            values |= {number_in(text.strip()) for text in texts} - {None}
         return frozenset(values)
     for text in texts:
         try:
