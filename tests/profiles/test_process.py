@@ -18,7 +18,7 @@ from bridge.cli.main import main
 from bridge.cli.simulate import playback_of
 from bridge.simulators import LineFaults
 from bridge.simulators.playback import Playback
-from harness.rig import COMMAND, cli
+from harness.rig import COMMAND
 from harness.system import free_port, wait_for
 
 COUNTER = r"""
@@ -217,17 +217,32 @@ def test_decode_explains(tmp_path, capfd):
     assert main(["decode", "--driver", "pst20", "--explain", str(tmp_path / "raw")]) == 2
 
 
+def watch_until(text, folder, *arguments):
+    """Runs `watch` until it has shown `text`. Returns its stdout and its stderr."""
+    out, err = folder / "watch.out", folder / "watch.err"
+    command = [*COMMAND, "watch", *arguments]
+    with (
+        out.open("wb") as stdout,
+        err.open("wb") as stderr,
+        subprocess.Popen(command, stdout=stdout, stderr=stderr) as watcher,
+    ):
+        try:
+            wait_for(lambda: text.encode() in out.read_bytes())
+        finally:
+            watcher.terminate()
+    return out.read_text(), err.read_text()
+
+
 def test_simulate_watch_and_decode_a_modbus_profile(tmp_path, capfd):
     port, recording = tmp_path / "port", tmp_path / "raw"
     with subprocess.Popen([*COMMAND, "simulate", "eastron_sdm", "--link", port]) as simulator:
         try:
             wait_for(port.exists)
-            options = ["--explain", "--record", recording, "--duration", 1]
-            watched = cli("watch", port, "--driver", "eastron_sdm", *options)
+            options = ["--driver", "eastron_sdm", "--explain", "--record", recording]
+            _, explained = watch_until("10909.28", tmp_path, port, *options)
         finally:
             simulator.terminate()
-    assert "10909.28" in watched.stdout
-    assert "input 12 to 13: 01 04 04 45 8E 3C 35 5F B4 gives power=4551.526" in watched.stderr
+    assert "input 12 to 13: 01 04 04 45 8E 3C 35 5F B4 gives power=4551.526" in explained
     assert main(["decode", "--driver", "eastron_sdm", str(recording)]) == 0
     assert '{"voltage":224.1466}\n{"current":20.5}\n' in capfd.readouterr().out
 
@@ -240,8 +255,8 @@ def test_simulate_watch_and_decode_a_modbus_profile(tmp_path, capfd):
     ],
 )
 def test_watch_with_no_driver_shows_what_comes(rig, name, options, shown):
-    watched = cli("watch", rig.wire(playback_of(name)()).port, "--duration", 0.7, *options)
-    assert shown in watched.stdout.splitlines()
+    out, _ = watch_until(f"{shown}\n", rig.folder, rig.wire(playback_of(name)()).port, *options)
+    assert shown in out.splitlines()
 
 
 def test_whoever_uses_no_profile_imports_none_of_it():
@@ -260,5 +275,6 @@ def test_whoever_uses_no_profile_imports_none_of_it():
 def test_watch_can_be_told_of_an_echo(rig, profile):
     wire = rig.wire(Playback([(b"1", b"20.5\r")]))
     wire.echo = True
-    options = "--echo", "true", "--duration", "0.5"
-    assert "20.5" in cli("watch", wire.port, "--driver", profile(GAUGE), *options).stdout
+    options = "--driver", profile(GAUGE), "--echo", "true"
+    out, _ = watch_until("20.5", rig.folder, wire.port, *options)
+    assert "20.5" in out
