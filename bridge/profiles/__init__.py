@@ -1,1 +1,1 @@
-"""Instruments that are described in a YAML file. `loading.py` makes a driver of one."""
+"""Instruments that are described in a YAML file. `format/loading.py` reads one."""

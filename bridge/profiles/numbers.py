@@ -16,6 +16,7 @@ _IN_A_NUMBER = "0123456789+-.eE "
 _SWAP_COMMA = str.maketrans(",.", ".,")
 _HEX = re.compile("(?:0[xX])?[0-9A-Fa-f]{1,16}")
 _FLOAT32 = struct.Struct(">f")
+_OTHER_NAMES = {"f": "f32", "real": "f32", "double": "f64", "word": "u16", "dword": "u32"}
 
 
 @dataclass(frozen=True)
@@ -76,12 +77,10 @@ REGISTER_TYPES = {
 
 def our_name(text: str) -> str:
     """For a type as other programs name it: int16 is s16, and float is f32."""
-    name = re.sub(
-        "^uint", "u", re.sub("^s?int|^i(?=[0-9])", "s", text.strip().lower().replace("float", "f"))
-    )
-    return {"f": "f32", "real": "f32", "double": "f64", "word": "u16", "dword": "u32"}.get(
-        name, name
-    )
+    name = text.strip().lower().replace("float", "f")
+    name = re.sub("^uint", "u", name)
+    name = re.sub("^s?int|^i(?=[0-9])", "s", name)
+    return _OTHER_NAMES.get(name, name)
 
 
 def _shortest_float32(number: float) -> float:
@@ -101,10 +100,8 @@ def number_in(text: str) -> float | None:
     try:
         number = float(text)
     except ValueError:
-        try:
-            number = float(text[0] + text[1:].lstrip()) if text.startswith(("+", "-")) else math.nan
-        except ValueError:
-            return None
+        has_padded_sign = text.startswith(("+ ", "- "))  # as balances send it
+        return number_in(text[0] + text[1:].lstrip()) if has_padded_sign else None
     return number + 0.0 if math.isfinite(number) else None  # the sum turns -0 into 0
 
 
@@ -113,12 +110,8 @@ def number_in_hex(text: str) -> int | None:
 
 
 def number_with_comma(text: str) -> float | None:
-    return number_in(swap_comma(text))
-
-
-def swap_comma(text: str) -> str:
-    """Between a decimal comma and a decimal point. The other sign then spoils the number."""
-    return text.translate(_SWAP_COMMA)
+    """A point becomes a comma, so that 1.500 is no number."""
+    return number_in(text.translate(_SWAP_COMMA))
 
 
 def exact(text: str) -> Decimal:
@@ -144,5 +137,5 @@ def decimals(number: Decimal) -> int:
 
 
 def plain(number: Decimal) -> str:
-    """With no exponent, and no zeros that say nothing."""
+    """With no exponent, no zeros at the end of its decimals, and no -0."""
     return f"{number.normalize():zf}"

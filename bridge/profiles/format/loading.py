@@ -46,7 +46,7 @@ def _profile(document: Any, name: str, report: Report) -> Profile:
         report.stop()
     keys = validated(PROTOCOLS[protocol], document, (), report, advice)
     assert isinstance(keys, MessageKeys | ModbusKeys)
-    if not keys.readings:  # or each example and command would have an error too
+    if not keys.readings:  # stop, or each example and command would have an error too
         if not report.doubts(("readings",)):
             report.error(("readings",), "needs at least one reading")
         report.stop()

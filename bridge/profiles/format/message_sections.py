@@ -37,10 +37,10 @@ class MessageSections(Sections[MessageKeys]):
         super().__init__(name, keys, report)
         self._is_text = isinstance(keys, TextKeys)
         self._checksum = self._read_checksum()
-        self._has_comma = isinstance(keys, TextKeys) and keys.decimal == ","
+        self._decimal = keys.decimal if isinstance(keys, TextKeys) else "."
         self._end = self._read_end(keys.end) if isinstance(keys, TextKeys) else None
-        self._expected: dict[str, Pattern] = {}
-        # If so, a field that no pattern has is no further mistake.
+        self._confirmations: dict[str, Pattern] = {}  # each command's `expect`
+        # After a bad pattern, a field that no pattern has is not reported too.
         self._has_bad_pattern = report.doubts(("messages",), ("poll",))
 
     def profile(self) -> MessageProfile:
@@ -49,11 +49,8 @@ class MessageSections(Sections[MessageKeys]):
         poll, setup = self._queries(keys.poll, "poll"), self._queries(keys.setup, "setup")
         replies = [pattern for query in poll for pattern in query.expect]
         needs_messages = not keys.poll or any(not query.expect for query in poll)
-        if (
-            needs_messages
-            and not keys.messages
-            and not self._report.doubts(("messages",), ("poll",))
-        ):
+        is_reported = self._report.doubts(("messages",), ("poll",))
+        if needs_messages and not keys.messages and not is_reported:
             fix = "add it, or give each request an expect" if keys.poll else "add it"
             self._report.error(("messages",), f"is missing; {fix}")
             self._has_bad_pattern = True
@@ -63,6 +60,7 @@ class MessageSections(Sections[MessageKeys]):
         self._check_expected_fields(poll)
         conversions = self._conversions([*messages, *replies])
         self._warn_of_distant_fields(conversions, messages, {f for p in replies for f in p.types})
+        setup_replies = [pattern for query in setup for pattern in query.expect]
         parse = from_text if self._is_text else from_hex
         return MessageProfile(
             **self._common(conversions, parse, parse if keys.poll else None),
@@ -70,9 +68,7 @@ class MessageSections(Sections[MessageKeys]):
             poll=tuple(poll),
             setup=tuple(setup),
             records_requests=bool(replies),
-            patterns=Patterns(
-                messages, self._expected, replies + [p for q in setup for p in q.expect]
-            ),
+            patterns=Patterns(messages, self._confirmations, replies + setup_replies),
             end=self._end or b"",
             on_demand=keys.on_demand,
         )
@@ -80,7 +76,7 @@ class MessageSections(Sections[MessageKeys]):
     def _read_checksum(self) -> Checksum | None:
         if (keys := self._keys.checksum) is None:
             return None
-        algorithm = algorithms()[keys.type or "xor8"]  # if it is wrong, any lets the checks go on
+        algorithm = algorithms()[keys.type or "xor8"]  # with a wrong type, go on checking the rest
         return Checksum(algorithm, keys.skip_start, keys.skip_end, keys.order)
 
     def _read_end(self, text: str | None) -> bytes | None:
@@ -139,12 +135,12 @@ class MessageSections(Sections[MessageKeys]):
 
     def _pattern(self, source: str) -> Pattern:
         if self._is_text:
-            return TextPattern(source, self._checksum, self._end, "," if self._has_comma else ".")
+            return TextPattern(source, self._checksum, self._end, self._decimal)
         return BinaryPattern(source, self._checksum)
 
     def _request(self, source: str) -> RequestTemplate:
         if self._is_text:
-            return TextTemplate(source, self._checksum, has_comma=self._has_comma)
+            return TextTemplate(source, self._checksum, self._decimal)
         return BinaryTemplate(source, self._checksum)
 
     def _fixed_request(self, source: str) -> bytes:
@@ -161,7 +157,7 @@ class MessageSections(Sections[MessageKeys]):
                 types[name].append(number_type)
 
         in_hex = {keys.field or key for key, keys in self._keys.readings.items() if _is_hex(keys)}
-        in_decimal = number_with_comma if self._has_comma else number_in
+        in_decimal = number_with_comma if self._decimal == "," else number_in
 
         @cache  # equal entries give one object, which `Sampler` looks at once
         def condition(name: str, wanted: Wanted) -> Condition:
@@ -197,7 +193,8 @@ class MessageSections(Sections[MessageKeys]):
             needed = [
                 c.name for c in each.valid_if_fields if not (c.is_negated or c.name in expected)
             ]
-            needed += [] if self._keys.poll else filter(None, map(sources.get, each.inputs))
+            if not self._keys.poll:
+                needed += filter(None, map(sources.get, each.inputs))
             source = each.source or next(iter(needed), "")
             for name in needed:
                 if not any({source, name} <= pattern.types.keys() for pattern in messages):
@@ -209,9 +206,10 @@ class MessageSections(Sections[MessageKeys]):
 
     def _command(self, key: str, keys: SendKeys, until: Conditions) -> Command | None:
         report, path = self._report, ("commands", key)
-        if keys.expect is not None:
-            expect = report.attempt((*path, "expect"), partial(self._pattern, keys.expect))
-            self._expected |= {key: expect} if expect else {}
+        if keys.expect is not None and (
+            expect := report.attempt((*path, "expect"), partial(self._pattern, keys.expect))
+        ):
+            self._confirmations[key] = expect
         if keys.send is None:
             return None
         self._warn_of_backslashes(keys.send, (*path, "send"))

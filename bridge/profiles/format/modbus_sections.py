@@ -32,6 +32,7 @@ from bridge.profiles.modbus.profile import ADDRESS, ModbusProfile, Target
 from bridge.profiles.numbers import REGISTER_TYPES
 from bridge.profiles.profile import Instruction
 from bridge.profiles.values import Conditions, Conversion
+from bridge.yamlfile.report import Report
 
 ADDRESS_READING = Reading(
     key=ADDRESS, name="Address", kind=Kind.SETTING, icon="mdi:numeric", precision=0, diagnostic=True
@@ -41,9 +42,12 @@ _FIRST_IN_MANUALS = {Table.INPUT: 30001, Table.HOLDING: 40001}
 
 
 class ModbusSections(Sections[ModbusKeys]):
-    def profile(self) -> ModbusProfile:
+    def __init__(self, name: str, keys: ModbusKeys, report: Report) -> None:
+        super().__init__(name, keys, report)
         self._locations: list[Location] = []
         self._address_instruction: Instruction | None = None
+
+    def profile(self) -> ModbusProfile:
         conversions = self._conversions()
         self._warn_of_manual_numbers()
         common = self._common(conversions, from_hex, _read_request)
@@ -63,7 +67,9 @@ class ModbusSections(Sections[ModbusKeys]):
 
     def _warn_of_manual_numbers(self) -> None:
         """Some instruments do have 40001 on the wire. Examples show that a profile was tried."""
-        for location in () if self._keys.examples else self._locations:
+        if self._keys.examples:
+            return
+        for location in self._locations:
             table, start, _ = location.span
             if (first := _FIRST_IN_MANUALS.get(table)) and first <= start < first + 9999:
                 hint = f"if the manual counts from {first}, write {start - first}"
@@ -121,8 +127,10 @@ class ModbusSections(Sections[ModbusKeys]):
             )
         self._address_instruction = instruction
         name = keys.name or "Set address"
-        command = replace(command, name=name, summary=name, icon=keys.icon or ADDRESS_READING.icon)
-        return replace(command, run=ModbusDriver.set_address, shows=keys.shows or ADDRESS)
+        icon, shows = keys.icon or ADDRESS_READING.icon, keys.shows or ADDRESS
+        return replace(
+            command, name=name, summary=name, icon=icon, shows=shows, run=ModbusDriver.set_address
+        )
 
     def _switch(self, keys: WriteKeys, instruction: Instruction) -> Switch:
         shown = self._readings.get(keys.shows or "")

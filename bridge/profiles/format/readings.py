@@ -60,7 +60,7 @@ def conversion_of(
     kind = _kind(keys)
     _check_combination(keys, kind, types)
     scale, offset = keys.scale or Decimal(1), keys.offset or Decimal(0)
-    formula = _formula(key, keys)
+    formula, bits = _formula(key, keys), _bits(keys)
     is_whole_field = keys.bits or number_in is number_in_hex or all(t and t.is_whole for t in types)
     has_whole_field = is_whole_field and not formula
     places = max(decimals(scale), decimals(offset))
@@ -69,13 +69,14 @@ def conversion_of(
         result = bool
     elif kind is Kind.CODE or (kind is Kind.SETTING and has_whole_field and not places):
         result = int
-    table = _table(keys.map, kind, types, None if _bits(keys) else number_in) if keys.map else None
+    table = _table(keys.map, kind, types, None if bits else number_in) if keys.map else None
     precision = keys.precision
     if precision is None and not table and (result is int or (has_whole_field and result is float)):
         precision = min(places, MAX_PRECISION)
     lowest = -math.inf if keys.min is None else float(keys.min)
     highest = math.inf if keys.max is None else float(keys.max)
     is_turned = kind is Kind.BEARING and lowest < 0 and not table
+    words = [value for value in (table or {}).values() if isinstance(value, str)]
     reading = Reading(
         key=key,
         name=keys.name or name_from(key),
@@ -86,13 +87,12 @@ def conversion_of(
         precision=precision,
         digits=EXACT_DIGITS if table or formula else max(_digits(t, scale, offset) for t in types),
         possible=(lowest, max(highest, 360) if is_turned else highest),
-        options=tuple({word: None for word in (table or {}).values() if isinstance(word, str)}),
+        options=tuple(dict.fromkeys(words)),
     )
     if (reading.options or reading.is_flag) and (keys.unit or keys.min or keys.max):
         raise ValueError("is not a number, so it can have no unit, min or max")
     if reading.options and keys.device_class:
         raise ValueError("is a word, so it can have no device_class")
-    bits = _bits(keys)
     return Conversion(
         reading=reading,
         source=source,
@@ -167,6 +167,7 @@ def _check_formulas(conversions: Sequence[Conversion], report: Report) -> None:
 
 
 def shown_readings(conversions: Sequence[Conversion], report: Report) -> dict[str, Reading]:
+    """Those that are not hidden. It also reports what is wrong between readings."""
     _check_formulas(conversions, report)
     if conversions and all(each.is_hidden for each in conversions) and not report.has_errors:
         report.error(("readings",), "needs at least one reading that is not hidden")
@@ -178,7 +179,8 @@ def _digits(number_type: NumberType | None, scale: Decimal, offset: Decimal) -> 
     if number_type is None:
         return EXACT_DIGITS
     if not number_type.is_whole:
-        is_plain = number_type.size == 4 and not offset and scale.normalize().as_tuple()[1] == (1,)
+        is_power_of_ten = scale.normalize().as_tuple().digits == (1,)
+        is_plain = number_type.size == 4 and not offset and is_power_of_ten
         return ALL_FLOAT32_DIGITS if is_plain else EXACT_DIGITS
     largest = max(abs(limit * scale + offset) for limit in number_type.limits)
     needed = largest.adjusted() + 1 + max(decimals(scale), decimals(offset))

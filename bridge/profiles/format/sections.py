@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from bridge.model.commands import Command
 from bridge.model.line import Line
-from bridge.model.readings import Json
+from bridge.model.readings import Json, Reading
 from bridge.profiles.format.examples import Parse, read_examples
 from bridge.profiles.format.keys import MessageKeys, ModbusKeys
 from bridge.profiles.format.readings import conditions_on, is_a_reading, shown_readings
@@ -25,6 +25,7 @@ class Sections(ABC, Generic[Keys]):
         self._name = name
         self._keys: Keys = keys
         self._report = report
+        self._readings: dict[str, Reading] = {}  # those that are not hidden; `_common` fills it
 
     @abstractmethod
     def profile(self) -> Profile:
@@ -41,14 +42,23 @@ class Sections(ABC, Generic[Keys]):
         for key, own in keys.commands.items():
             path = ("commands", key)
             until = conditions_on(own.until, readings, (*path, "until"), report)
-            if own.shows and (keys.protocol, key, own.shows) != ("modbus", "address", "address"):
+            # A Modbus driver gives the reading `address` by itself.
+            shows_address = keys.protocol == "modbus" and key == own.shows == "address"
+            if own.shows and not shows_address:
                 is_a_reading(own.shows, readings, (*path, "shows"), report)
             commands.append(report.attempt(path, partial(self._command, key, own, until)))
-        same = ("title", "manufacturer", "protocol", "timeout", "pause", "open_delay")
+        # The line's keys can be None only in a file that has an error.
         line = keys.baud or 0, keys.bytesize or 0, keys.parity or "", float(keys.stopbits or 0)
-        return {key: getattr(keys, key) for key in (*same, "offline_after")} | {
+        return {
             "name": self._name,
+            "title": keys.title,
+            "manufacturer": keys.manufacturer,
+            "protocol": keys.protocol,
             "line": Line(*line),
+            "timeout": keys.timeout,
+            "pause": keys.pause,
+            "open_delay": keys.open_delay,
+            "offline_after": keys.offline_after,
             "is_polled": sent is not None,
             "conversions": tuple(conversions),
             "readings": tuple(readings.values()),

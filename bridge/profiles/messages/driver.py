@@ -54,7 +54,7 @@ class MessageDriver(ProfileDriver[MessageProfile]):
         return self.profile.new_decoder(rejected, self._explain)
 
     async def _reply_to(self, query: Query, request: WireRequest[Message], *, once: bool) -> Fields:
-        """For a query with an `expect`."""
+        """For a query with an `expect`. With `once`, silence brings no second try."""
         if len(query.expect) > 1:
             lines = await self._several_lines(query, request)
         else:
@@ -68,13 +68,15 @@ class MessageDriver(ProfileDriver[MessageProfile]):
         Its other lines would pass for the reply to a second try, or to the next request. So only a
         first try counts, and after a failure we wait for what may still come.
         """
-        link, tries = self.link, list[None]()
+        link, tries = self.link, 0
+
+        def count_try() -> None:
+            nonlocal tries
+            tries += 1
 
         try:
-            lines = await link.ask(
-                request, optional_within=link.timeout, on_send=lambda: tries.append(None)
-            )
-            if len(tries) > 1 or query.fields_in(lines) is None:
+            lines = await link.ask(request, optional_within=link.timeout, on_send=count_try)
+            if tries > 1 or query.fields_in(lines) is None:
                 raise NoReplyError(f"not all {len(query.expect)} lines of the reply came in time")
         except NoReplyError:
             link.counters.timeouts += 1

@@ -15,7 +15,7 @@ from bridge.profiles.messages.patterns import (
     from_text,
     split_pattern,
 )
-from bridge.profiles.numbers import is_whole, plain, swap_comma
+from bridge.profiles.numbers import is_whole, plain
 
 VALUE = "value"
 _FORMAT = re.compile(r"\+?0?(?:[1-9][0-9]?)?(?:\.(?P<decimals>[0-9])f|(?P<whole>[dxX]))")
@@ -70,8 +70,8 @@ class RequestTemplate(ABC):
 
 
 class TextTemplate(RequestTemplate):
-    def __init__(self, source: str, checksum: Checksum | None, *, has_comma: bool = False) -> None:
-        self._has_comma = has_comma
+    def __init__(self, source: str, checksum: Checksum | None, decimal: str = ".") -> None:
+        self._decimal = decimal
         super().__init__(source, checksum)
 
     def _literal(self, text: str) -> bytes:
@@ -98,7 +98,7 @@ class TextTemplate(RequestTemplate):
             text = format(int(value), field.spec)
         else:
             raise ValueError(f"would be sent as {plain(value)}, but {field} takes whole numbers")
-        return from_text(swap_comma(text) if self._has_comma else text)
+        return from_text(text.replace(".", self._decimal))
 
 
 class BinaryTemplate(RequestTemplate):

@@ -172,7 +172,7 @@ def test_binary_types():
 
 def test_requests():
     assert TextTemplate("TA {value:.2f} g\r\n", None).encode(Decimal(5)) == b"TA 5.00 g\r\n"
-    assert TextTemplate("{value:+07.1f}", None, has_comma=True).encode(Decimal(5)) == b"+0005,0"
+    assert TextTemplate("{value:+07.1f}", None, decimal=",").encode(Decimal(5)) == b"+0005,0"
     assert TextTemplate("{value:04X}", None).encode(Decimal(255)) == b"00FF"
     assert TextTemplate("{value}", None).encode(Decimal("1E+3")) == b"1000"
     assert TextTemplate("$INMTW,17.9,C*{checksum}", NMEA).encode() == b"$INMTW,17.9,C*1B"
