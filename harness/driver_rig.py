@@ -12,7 +12,7 @@ from bridge.model.errors import StoreError
 from bridge.model.line import Line
 from bridge.model.payloads import sample_fields
 from bridge.model.ranges import RangeCheck
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 from bridge.profiles.catalog import find_driver
 from bridge.support.problems import Problems
 from harness.virtual_line import VirtualLine
@@ -55,7 +55,7 @@ class Rig:
         self.bus = self.wire.bus
         listens = not driver.is_polled
         keys = {"timeout": 0.5, "pause": getattr(driver, "pause", 0), **dict(link)}
-        self.link = BusLink(self.bus, Counters(), is_listening=listens, **keys)
+        self.link = Link(self.bus, Counters(), is_listening=listens, **keys)
         self.bus.join(self, (lambda data, _now: self.receive(data)) if listens else None)
         self.memory = FakeMemory(stored)
         self.neighbours = []

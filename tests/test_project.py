@@ -129,7 +129,6 @@ def test_a_device_is_seen_only_through_its_interface():
 @pytest.mark.parametrize(
     ("part", "may_not_use"),
     [
-        ("ports", {"drivers", "config"}),
         ("mqtt", {"ports"}),
         ("web", {"ports", "mqtt", "runtime"}),
         ("scan", {"mqtt"}),
@@ -139,6 +138,13 @@ def test_parts_that_know_nothing_of_each_other(part, may_not_use):
     used = {part_of(m) for path in SOURCES if part_of(path) == part for m in modules_used_by(path)}
     assert used
     assert not used & may_not_use
+
+
+def test_a_driver_reaches_its_port_only_through_its_link():
+    for path in (path for path in SOURCES if part_of(path) in ("drivers", "profiles")):
+        used = {name(module) for module in modules_used_by(path) if part_of(module) == "ports"}
+        assert used <= {"bridge/ports/link.py"}, name(path)
+        assert not re.search(r"link\.(bus|turn)\b", path.read_text()), name(path)
 
 
 def test_the_supervisor_knows_nothing_of_the_broker():

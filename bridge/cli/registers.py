@@ -9,7 +9,7 @@ from bridge.config.settings import DeviceSettings
 from bridge.model.counters import Counters
 from bridge.model.errors import InstrumentError, PortError, UsageError
 from bridge.ports.bus import Bus
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 from bridge.profiles.modbus.codec import NOT_READABLE, NOT_THESE, Span, Table, reordered
 from bridge.profiles.modbus.line import read_span
 from bridge.profiles.modbus.options import MOST_REGISTERS
@@ -44,7 +44,7 @@ class RegisterView:
         self.has_values = False
         self._bus, self._settings, self._wanted, self._width = bus, settings, wanted, width
         self._options = settings.options.model_dump()
-        self._link = BusLink(
+        self._link = Link(
             bus,
             Counters(),
             timeout=settings.timeout,

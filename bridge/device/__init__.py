@@ -11,7 +11,7 @@ from bridge.model.counters import Counters
 from bridge.model.ranges import MAX_KEYS
 from bridge.model.readings import Describe
 from bridge.ports.bus import Bus
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 from bridge.store.store import Store
 
 __all__ = ["Description", "Device", "Listener", "Snapshot", "State", "create_device", "describer"]
@@ -21,7 +21,7 @@ def create_device(
     settings: DeviceSettings, bus: Bus, store: Store, counters: Counters, listener: Listener
 ) -> Device:
     """The device joins `bus` at once, and leaves it when its `run` ends."""
-    link = BusLink(
+    link = Link(
         bus,
         counters,
         timeout=settings.timeout,

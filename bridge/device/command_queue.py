@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 from bridge.model.commands import Status
 from bridge.model.errors import RefusedError
 from bridge.model.readings import Json
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 
 MAX_WAITING = 16
 DUPLICATE_WITHIN = 60.0
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 class CommandQueue:
     """Lets one device's commands, and its driver's own procedures, run one at a time."""
 
-    def __init__(self, link: BusLink) -> None:
+    def __init__(self, link: Link) -> None:
         self.why_closed = ""
         self._link = link
         self._one_at_a_time = asyncio.Lock()

@@ -20,7 +20,7 @@ from bridge.model.errors import PortError
 from bridge.model.framing import STRAY_BYTES
 from bridge.model.ranges import RangeCheck
 from bridge.model.readings import Json, Sample
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 from bridge.store.store import Store
 from bridge.support.logs import Log
 from bridge.support.problems import Problems
@@ -43,7 +43,7 @@ class BaseDevice(ABC, Generic[SomeDriver]):
     def __init__(
         self,
         settings: DeviceSettings,
-        link: BusLink,
+        link: Link,
         store: Store,
         listener: Listener,
         *,

@@ -12,7 +12,7 @@ from bridge.device.pace import Pace
 from bridge.device.states import StateBuilder
 from bridge.drivers.base import Broadcasting
 from bridge.model.readings import Sample
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 from bridge.store.store import Store
 from bridge.support.clock import FOR_EVER
 
@@ -25,7 +25,7 @@ class ListeningDevice(CommandedDevice[Broadcasting]):
     """Feeds the bus's bytes to its driver. It is offline after `offline_after` of silence."""
 
     def __init__(
-        self, settings: DeviceSettings, link: BusLink, store: Store, listener: Listener
+        self, settings: DeviceSettings, link: Link, store: Store, listener: Listener
     ) -> None:
         lifetime = settings.offline_after
         super().__init__(
@@ -108,7 +108,7 @@ class OnDemandDevice(ListeningDevice):
     """Such as a balance. Each sample is one state, and it is online while its port is open."""
 
     def __init__(
-        self, settings: DeviceSettings, link: BusLink, store: Store, listener: Listener
+        self, settings: DeviceSettings, link: Link, store: Store, listener: Listener
     ) -> None:
         super().__init__(settings, link, store, listener)
         self._states = StateBuilder(self._catalog, settings, interval=None, lifetime_ticks=FOR_EVER)

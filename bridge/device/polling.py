@@ -14,7 +14,7 @@ from bridge.model.errors import (
     WrongInstrumentError,
 )
 from bridge.model.readings import Sample
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 from bridge.store.store import Store
 
 MISSES_TO_OFFLINE = 3
@@ -30,7 +30,7 @@ class PolledDevice(CommandedDevice[Polled]):
     """Has its driver poll, in turns with the rest of the bus. Three misses take it offline."""
 
     def __init__(
-        self, settings: DeviceSettings, link: BusLink, store: Store, listener: Listener
+        self, settings: DeviceSettings, link: Link, store: Store, listener: Listener
     ) -> None:
         # Two timers of one period would drift apart, and each state would wait for its own.
         self._polls_set_the_pace = settings.poll >= settings.interval

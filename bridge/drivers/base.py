@@ -5,68 +5,18 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from logging import Logger, LoggerAdapter
-from typing import Annotated, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol
 
 from bridge.model.commands import Command
-from bridge.model.counters import Counters
 from bridge.model.errors import WrongInstrumentError
-from bridge.model.framing import Message
 from bridge.model.line import Line
 from bridge.model.readings import Json, Reading, Sample, Value
 from bridge.model.text import printable
-from bridge.model.wire_requests import WireRequest
 from bridge.support.problems import Problems
 from bridge.yamlfile.fields import Section, text
 
-
-class Link(Protocol):
-    """What a driver may use of `BusLink` (`ports/link.py`). A poll or command has the bus alone."""
-
-    timeout: float
-    counters: Counters
-
-    @property
-    def line(self) -> Line: ...
-
-    @property
-    def can_change_baud(self) -> bool: ...
-
-    @property
-    def echoes(self) -> bool | None:
-        """Whether the line gives our own bytes back; None until that is known."""
-
-    def learn_echo(self, is_present: bool | None) -> None:
-        """For a driver that uses `send`, and so finds out by itself. None forgets it."""
-
-    def send(self, data: bytes) -> None:
-        """Write at once, whatever is on the line."""
-
-    async def tell(self, request: WireRequest[Any], reply_within: float = 0) -> None:
-        """Send when the line is free, and return. A reply, if one comes, is dropped.
-
-        The next request waits up to `reply_within` for that.
-        """
-
-    async def ask(
-        self,
-        request: WireRequest[Message],
-        *,
-        optional_within: float | None = None,
-        on_send: Callable[[], None] | None = None,
-    ) -> list[Message]:
-        """Send, and return the messages of this request's own reply; else raise NoReplyError.
-
-        If bytes came, it is an UnreadableReplyError, which shows them. A read is tried twice.
-        Where silence is no fault, `optional_within` replaces the timeout, and there is one try.
-        """
-
-    async def heard(self, timeout: float) -> bool:
-        """Wait for more bytes to have gone through the driver; False if none came."""
-
-    async def set_baud(self, baud: int) -> None: ...
-
-    async def pause(self, seconds: float) -> None:
-        """Wait, and let others use the bus meanwhile."""
+if TYPE_CHECKING:  # `check` and `health` load the drivers, and need no port
+    from bridge.ports.link import Link
 
 
 class Memory(Protocol):
@@ -87,7 +37,7 @@ class Memory(Protocol):
 class Context:
     """All that a driver may use of the bridge."""
 
-    link: Link
+    link: "Link"  # a poll or a command has the bus alone
     memory: Memory
     log: "LoggerAdapter[Logger]"
     problems: Problems

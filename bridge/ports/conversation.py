@@ -13,7 +13,7 @@ So the line is read between exchanges too, and each message goes through `_take`
 1. An echo is dropped (`echo.py`). Another master's request becomes an open request like ours.
 2. A reply closes the oldest open request that it fits, and all before that (`open_requests.py`).
 3. It is given to the waiting driver only if it fits no other open request. Else it is dropped, and
-   `BusLink` clears the doubt and asks again.
+   `Link` clears the doubt and asks again.
 4. A reply that no open request is left for shows a second instrument (`second_replies.py`).
 
 All this belongs to the bus, so it outlives devices. It takes bytes and times, and has no clock.

@@ -42,8 +42,8 @@ CLOSED = "the server closed the connection before the reply came"
 MIXED_UP = "the replies could not be told from late replies to earlier requests"
 
 
-class BusLink:
-    """The `Link` that a driver is given."""
+class Link:
+    """What a driver talks through. `bus` and `turn` are for its device."""
 
     def __init__(
         self,
@@ -80,9 +80,11 @@ class BusLink:
 
     @property
     def echoes(self) -> bool | None:
+        """Whether the line gives our own bytes back; None until that is known."""
         return self._conversation.echo.is_present
 
     def learn_echo(self, is_present: bool | None) -> None:
+        """For a driver that uses `send`, and so finds out by itself. None forgets it."""
         self._conversation.echo.settle(is_present)
 
     @asynccontextmanager
@@ -94,6 +96,7 @@ class BusLink:
             self._give_up_turn()
 
     async def pause(self, seconds: float) -> None:
+        """Wait, and let others use the bus meanwhile."""
         was_urgent = self._is_urgent
         has_turn = self._give_up_turn()
         await asyncio.sleep(seconds)
@@ -107,16 +110,19 @@ class BusLink:
             await self.bus.set_baud(baud)
 
     def send(self, data: bytes) -> None:
+        """Write at once, whatever is on the line."""
         self.bus.write(data)
         self.transmissions += 1
 
     async def heard(self, timeout: float) -> bool:
+        """Wait for more bytes to have gone through the driver; False if none came."""
         reads = self.bus.reads
         await self.bus.await_news(time.monotonic() + timeout)
         self.bus.catch_up()  # the caller may transmit next, so it must know the very latest
         return self.bus.reads > reads
 
     async def tell(self, request: WireRequest[Any], reply_within: float = 0) -> None:
+        """Send, and return. The next request waits up to `reply_within` for a reply to this."""
         await self._send(request, reply_within)
 
     async def ask(
@@ -126,6 +132,11 @@ class BusLink:
         optional_within: float | None = None,
         on_send: Callable[[], None] | None = None,
     ) -> list[Message]:
+        """Send, and return the messages of this request's own reply; else raise NoReplyError.
+
+        If bytes came, it is an UnreadableReplyError, which shows them. A read is tried twice.
+        Where silence is no fault, `optional_within` replaces the timeout, and there is one try.
+        """
         instrument = self._conversation.open_requests(request)
         within = optional_within or self.timeout
         tries = 1 if request.is_command or optional_within else self._read_tries

@@ -11,7 +11,7 @@ A fence is a harmless read whose reply fits no open request, so that its reply c
     heard                                  4 bytes: which? dropped   12 bytes           4 bytes
     open     voltage                       current                   none               none
 
-Where there is no fence, `BusLink` waits for a long silence instead, and then calls `forget`.
+Where there is no fence, `Link` waits for a long silence instead, and then calls `forget`.
 """
 
 from collections import deque

@@ -14,7 +14,7 @@ from bridge.drivers.base import Context, Polled
 from bridge.model.errors import InstrumentError
 from bridge.model.line import Line
 from bridge.model.readings import Json
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 from bridge.profiles.catalog import DriverKind
 from bridge.profiles.messages.profile import MessageProfile
 from bridge.profiles.modbus.codec import NOT_THESE, Span, Table, planned
@@ -50,7 +50,7 @@ class Probe(ABC):
     all_addresses: Sequence[int] = ()
 
     @abstractmethod
-    async def ask(self, link: BusLink, line: Line | None, address: int | None) -> Finding | None:
+    async def ask(self, link: Link, line: Line | None, address: int | None) -> Finding | None:
         """`line` is None if it is unknown. Raises InstrumentError if nothing answers."""
 
 
@@ -60,7 +60,7 @@ class DriverProbe(Probe):
         self.name, self.all_addresses = driver.name, driver.scan_addresses
         self.timeout, self.pause, self.open_delay = driver.timeout, driver.pause, driver.open_delay
 
-    async def ask(self, link: BusLink, line: Line | None, address: int | None) -> Finding | None:
+    async def ask(self, link: Link, line: Line | None, address: int | None) -> Finding | None:
         options = {} if address is None else {self._driver.address_key or "": address}
         found = await _started(self._driver, options, link).identify()
         return found and found | line_keys(line, self._driver.line)
@@ -74,7 +74,7 @@ class MessageProbe(Probe):
         self._profile = replace(profile, setup=())
         self.name, self.pause, self.open_delay = profile.name, profile.pause, profile.open_delay
 
-    async def ask(self, link: BusLink, line: Line | None, address: int | None) -> Finding | None:
+    async def ask(self, link: Link, line: Line | None, address: int | None) -> Finding | None:
         profile = self._profile
         knock = _started(replace(profile, poll=profile.poll[:1]), {}, link)
         try:
@@ -105,7 +105,7 @@ class ModbusProbe(Probe):
         self._profiles = profiles
         self.requests = knocks
 
-    async def ask(self, link: BusLink, line: Line | None, address: int | None) -> Finding | None:
+    async def ask(self, link: Link, line: Line | None, address: int | None) -> Finding | None:
         assert address
         # In a sweep over all addresses, there is time for only one.
         knocks = KNOCKS[: self.requests if link.timeout >= self.timeout else 1]
@@ -116,7 +116,7 @@ class ModbusProbe(Probe):
             except InstrumentError:
                 if knock is knocks[-1]:
                     raise
-        patient = BusLink(
+        patient = Link(
             link.bus,
             link.counters,
             timeout=self.timeout,
@@ -137,7 +137,7 @@ class ModbusProbe(Probe):
         }
         return Unnamed(line, likely, address, await self._table(patient, address, knock))
 
-    async def _table(self, link: BusLink, address: int, fence: Span) -> Table:
+    async def _table(self, link: Link, address: int, fence: Span) -> Table:
         """The one that is worth a look: it gives a register, or at least its function is known."""
         refusals = {}
         for span in KNOCKS:
@@ -150,7 +150,7 @@ class ModbusProbe(Probe):
         )
 
     async def _values(
-        self, link: BusLink, profile: ModbusProfile, address: int, fence: Span
+        self, link: Link, profile: ModbusProfile, address: int, fence: Span
     ) -> evidence.Values | None:
         """None if the instrument does not give the profile's first registers."""
         raw: RawValues = dict.fromkeys(location.key for location in profile.locations)
@@ -163,7 +163,7 @@ class ModbusProbe(Probe):
         return evidence.published(profile, Sampler(profile.conversions).sample(raw))
 
 
-def _started(kind: DriverKind, options: Json, link: BusLink) -> Polled:
+def _started(kind: DriverKind, options: Json, link: Link) -> Polled:
     """A driver that stores nothing. Its problems are not logged, since most probes fail."""
     unheard = logging.LoggerAdapter(logging.Logger("scan", logging.CRITICAL))
     context = Context(

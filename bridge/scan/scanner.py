@@ -15,7 +15,7 @@ from bridge.model.errors import BridgeError, InstrumentError
 from bridge.model.line import Line
 from bridge.model.readings import Json
 from bridge.ports.bus import Bus
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 from bridge.ports.terminal import BaudError
 from bridge.profiles.profile import Profile
 from bridge.scan import evidence, plan
@@ -215,7 +215,7 @@ class Scanner:
         self, probe: Probe, address: int | None, timeout: float
     ) -> tuple[Finding | None, bool]:
         """What answered, and whether anything else was heard."""
-        link = BusLink(
+        link = Link(
             self._bus,
             Counters(),
             timeout=timeout,

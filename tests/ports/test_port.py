@@ -24,7 +24,7 @@ from bridge.model.line import Line
 from bridge.model.line_errors import ErrorMarks
 from bridge.ports import port
 from bridge.ports.bus import Bus
-from bridge.ports.link import BusLink
+from bridge.ports.link import Link
 from bridge.ports.terminal import BaudError
 from bridge.support.tasks import running
 from harness.frames import hex_frame, measurement, register
@@ -125,7 +125,7 @@ def test_a_request_says_what_came_instead_of_its_answer(terminal, monkeypatch):
         return await link.ask(wire_request(Frame(1, 0x8C, b"")))
 
     async def run():
-        link = BusLink(bus := Bus(path, Line(9600)), Counters(), timeout=0.2, read_tries=1)
+        link = Link(bus := Bus(path, Line(9600)), Counters(), timeout=0.2, read_tries=1)
         async with running([bus.run_once()]):
             await bus.opened.wait()
             assert await ask(link, marked(request + b"\x55" + reply, len(request)))

@@ -10,10 +10,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from bridge.drivers.base import Link
 from bridge.model.framing import STRAY_BYTES, BadFrameError, MarkerDecoder
 from bridge.model.line import Line
 from bridge.model.wire_requests import WireProtocol, WireRequest
+from bridge.ports.link import Link
 from bridge.profiles.modbus.codec import (
     FROM_A_GATEWAY,
     LONGEST_FRAME,
