@@ -28,31 +28,27 @@ def observed(driver: DriverKind, *, explain: bool) -> DriverKind:
 
 def run_examples(drivers: set[DriverKind]) -> int:
     """Return how many there are. A difference raises UsageError."""
-    profiles = sorted(
-        (each for each in drivers if not isinstance(each, type)), key=lambda p: p.name
-    )
+    profiles = [each for each in drivers if not isinstance(each, type)]
     if not profiles:
         return 0
     from bridge.profiles.format.examples import differences
 
+    profiles.sort(key=lambda profile: profile.name)
     if found := [text for each in profiles for text in differences(each)]:
         raise UsageError("\n".join(found))
     return sum(len(each.examples) for each in profiles)
 
 
-def checked_profile(name: str) -> str:
-    """The verdict of `check --profile`. A mistake raises UsageError."""
+def check_profile(name: str) -> None:
+    """Print the verdict of `check --profile`. A mistake raises UsageError."""
     if name in DRIVERS:
         raise UsageError(f"{name} is a built-in driver, not a profile")
     driver = named(name)
     examples = run_examples({driver})
-    lines = [
-        f"{name} is valid: {driver.title} at {driver.line}",
-        f"  readings: {', '.join(reading.key for reading in driver.readings)}",
-        f"  commands: {', '.join(command.key for command in driver.commands) or 'none'}",
-        f"  examples: {f'{examples} passed' if examples else 'none'}",
-    ]
-    return "\n".join(lines)
+    print(f"{name} is valid: {driver.title} at {driver.line}")
+    print(f"  readings: {', '.join(reading.key for reading in driver.readings)}")
+    print(f"  commands: {', '.join(command.key for command in driver.commands) or 'none'}")
+    print(f"  examples: {f'{examples} passed' if examples else 'none'}")
 
 
 def profile_schema() -> Json:

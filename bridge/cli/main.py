@@ -12,13 +12,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bridge import __version__
-from bridge.cli.file_argument import DEFAULT_CONFIG, settle_file
+from bridge.cli.file_argument import DEFAULT_CONFIG
 from bridge.model.errors import BridgeError, UsageError
 from bridge.model.text import parse_number
 from bridge.profiles.catalog import NAMES, parse_driver
 from bridge.support import logs
 from bridge.yamlfile.fields import SECONDS
 
+CONFIG_HELP = f"the configuration file (default: {DEFAULT_CONFIG})"
 PORT_HELP = "such as /dev/ttyUSB0, socket://host:4001 or rfc2217://host:4002"
 ADDON_OPTIONS = {  # each default is the Supervisor's value
     "--data": ("FOLDER", "/data", "holds options.json and saved data"),
@@ -63,8 +64,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logs.set_up(args.log_level)
     module, function = args.handler.split(".")
     try:
-        if "config" in args:
-            settle_file(args)
         status: int = getattr(importlib.import_module(f"bridge.cli.{module}"), function)(args)
         sys.stdout.flush()
     except BridgeError as error:
@@ -104,21 +103,22 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
 
     def command(handler: str, summary: str, level: str = "warning") -> argparse.ArgumentParser:
+        """`handler` is a function in this package, as module.function. It names the command."""
         sub = commands.add_parser(handler.split(".")[1], help=summary, description=summary)
         sub.set_defaults(handler=handler)
-        levels = ("debug", "info", "warning", "error")
         sub.add_argument(
             "--log-level",
             type=str.lower,
-            choices=levels,
+            choices=("debug", "info", "warning", "error"),
             default=level,
             metavar="LEVEL",
             help="%(choices)s (default: %(default)s)",
         )
         return sub
 
-    _config(command("service.run", "read the instruments and publish their values", "info"))
-    check = _config(command("service.check", "check a configuration or a profile for mistakes"))
+    _add_file(command("service.run", "read the instruments and publish their values", "info"))
+    check = command("service.check", "check a configuration or a profile for mistakes")
+    _add_file(check)
     check.add_argument(
         "--schema", action="store_true", help="print the JSON Schema of configuration files"
     )
@@ -131,12 +131,15 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument(
         "--profile-schema", action="store_true", help="print the JSON Schema of profiles"
     )
-    _config(
+    _add_file(
         command("service.health", "show whether the bridge is running and connected to its broker")
     )
-    _config(command("service.reload", "make the running bridge read its configuration again"))
-    _of_device(command("service.forget", "delete a device's saved data, such as a changed address"))
-    send = _of_device(command("send.send", "send a command to a device, or list its commands"))
+    _add_file(command("service.reload", "make the running bridge read its configuration again"))
+    forget = command("service.forget", "delete a device's saved data, such as a changed address")
+    _add_device(forget)
+
+    send = command("send.send", "send a command to a device, or list its commands")
+    _add_device(send)
     send.add_argument(
         "command", metavar="COMMAND", nargs="?", help="without it, the commands are listed"
     )
@@ -149,7 +152,8 @@ def _parser() -> argparse.ArgumentParser:
             option, metavar=value, default=default, help=f"{text} (default: {default})"
         )
 
-    demo = _timed(command("demo.demo", "try the bridge with five simulated instruments"))
+    demo = command("demo.demo", "try the bridge with five simulated instruments")
+    _add_duration(demo)
     demo.add_argument(
         "--mqtt", metavar="URL", help="use your broker, such as mqtt://host, not the built-in one"
     )
@@ -157,7 +161,8 @@ def _parser() -> argparse.ArgumentParser:
         "--http", metavar="ADDRESS", help="host:port for the status page (default: a free port)"
     )
 
-    simulate = _timed(command("simulate.simulate", "run a simulated instrument"))
+    simulate = command("simulate.simulate", "run a simulated instrument")
+    _add_duration(simulate)
     simulate.add_argument("driver", metavar="DRIVER", type=_driver_name, help=DRIVER_HELP)
     where = simulate.add_mutually_exclusive_group()
     where.add_argument(
@@ -182,24 +187,19 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--rate", type=_whole, metavar="HZ", help="samples sent each second")
     simulate.add_argument("--seed", type=_whole, help="another number gives other simulated values")
 
-    decode = _driver(
-        command("decode.decode", "turn a recording or a log into JSON or CSV"),
-        required=True,
-    )
+    decode = command("decode.decode", "turn a recording or a log into JSON or CSV")
+    _add_driver(decode, required=True)
     decode.add_argument("file", metavar="FILE", help="the recording, or - for standard input")
-    _format(decode, "json")
+    _add_format(decode, "json")
 
-    watch = _timed(
-        _driver(
-            command("watch.watch", "show an instrument's values or raw bytes in the terminal"),
-            required=False,
-        )
-    )
+    watch = command("watch.watch", "show an instrument's values or raw bytes in the terminal")
+    _add_driver(watch, required=False)
+    _add_duration(watch)
     watch.add_argument("port", metavar="PORT", help=PORT_HELP)
     for key, text in WATCH_KEYS.items():
         option = f"--{key.replace('_', '-')}"
         watch.add_argument(option, dest=f"device.{key}", metavar=key.upper(), help=text)
-    _format(watch, "table")
+    _add_format(watch, "table")
     watch.add_argument(
         "--record",
         type=Path,
@@ -234,23 +234,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _config(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+def _add_file(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", nargs="?", help="the same as -c FILE")
-    return _config_option(parser)
+    parser.add_argument("-c", "--config", metavar="FILE", help=CONFIG_HELP)
 
 
-def _of_device(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+def _add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("device", metavar="DEVICE", help="the device's id in the configuration")
-    return _config_option(parser)
+    parser.add_argument("-c", "--config", metavar="FILE", help=CONFIG_HELP)
+    parser.set_defaults(file=None)
 
 
-def _config_option(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
-    text = f"the configuration file (default: {DEFAULT_CONFIG})"
-    parser.add_argument("-c", "--config", metavar="FILE", help=text)
-    return parser
+def _add_duration(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--duration", type=_seconds, metavar="SECONDS", help="stop after this time")
 
 
-def _format(parser: argparse.ArgumentParser, default: str) -> None:
+def _add_format(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--format",
         type=str.lower,
@@ -260,10 +259,8 @@ def _format(parser: argparse.ArgumentParser, default: str) -> None:
     )
 
 
-def _driver(parser: argparse.ArgumentParser, *, required: bool) -> argparse.ArgumentParser:
-    text = (
-        DRIVER_HELP if required else f"{DRIVER_HELP}. Without it, the raw lines or bytes are shown"
-    )
+def _add_driver(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    text = DRIVER_HELP + ("" if required else ". Without it, the raw lines or bytes are shown")
     parser.add_argument(
         "--driver", required=required, type=_driver_name, metavar="DRIVER", help=text
     )
@@ -272,7 +269,6 @@ def _driver(parser: argparse.ArgumentParser, *, required: bool) -> argparse.Argu
         action="store_true",
         help="for a profile: show the values in each line or frame, or why no pattern fits it",
     )
-    return parser
 
 
 def _driver_name(text: str) -> str:
@@ -280,11 +276,6 @@ def _driver_name(text: str) -> str:
         return parse_driver(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
-
-
-def _timed(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
-    parser.add_argument("--duration", type=_seconds, metavar="SECONDS", help="stop after this time")
-    return parser
 
 
 def _seconds(text: str) -> float:

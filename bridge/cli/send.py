@@ -9,6 +9,7 @@ from contextlib import closing
 from dataclasses import replace
 
 from bridge import config
+from bridge.cli.file_argument import config_path
 from bridge.config.settings import DeviceSettings, Settings
 from bridge.device import Listener
 from bridge.model.commands import Status
@@ -31,18 +32,19 @@ LISTEN_BEFORE_ACTION = 6.0
 
 
 def send(args: Namespace) -> int:
+    path = config_path(args)
     if args.command is None:
         try:
-            commands = control.ask(args.config, "commands", device=args.device)
+            commands = control.ask(path, "commands", device=args.device)
         except NotRunningError:
-            commands = _run_alone(args).commands
+            commands = _run_alone(args, config.load(path)).commands
         print(*_listed(commands) or [f"{args.device} has no command that is allowed"], sep="\n")
         return 0
     try:
         order = {"device": args.device, "command": args.command, "value": args.value}
-        result = control.ask(args.config, "send", **order)
+        result = control.ask(path, "send", **order)
     except NotRunningError:
-        result = _run_alone(args).last_result
+        result = _run_alone(args, config.load(path)).last_result
     if result is None:
         raise BridgeError("stopped before the command was sent")
     print(json.dumps(result, ensure_ascii=False))
@@ -71,8 +73,7 @@ def _accepted(command: Json) -> str:
     return ""
 
 
-def _run_alone(args: Namespace) -> "_Alone":
-    settings = config.load(args.config)
+def _run_alone(args: Namespace, settings: Settings) -> "_Alone":
     if args.device not in (ids := [device.id for device in settings.devices]):
         raise UnknownDeviceError(args.device, ids)
     # Under systemd or Docker the bridge's state_dir may be another, which the user must notice.

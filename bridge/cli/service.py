@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bridge import config
 from bridge.cli import drivers
+from bridge.cli.file_argument import config_path, profile_to_check
 from bridge.config.settings import Settings
 from bridge.config.tls import tls_context
 from bridge.drivers import Auto
@@ -25,52 +26,57 @@ def run(args: Namespace) -> int:
     hold_signal()
     from bridge.runtime.app import App
 
-    settings = _load(args.config)
+    path = config_path(args)
+    settings = _load(path)
     logs.set_up(args.log_level, settings.broker.password)
 
     async def main(stop: asyncio.Event) -> None:
         app = App(settings)
-        await app.run(stop, Reloader(args.config, settings, app.supervisor.apply))
+        await app.run(stop, Reloader(path, settings, app.supervisor.apply))
 
-    gc.freeze()  # what was imported stays for good, so no collection need pause to look at it
+    gc.freeze()  # imports live until the exit, so the garbage collector can skip them
     run_until_signal(main)
     return 0
 
 
 def reload(args: Namespace) -> int:
-    print(control.ask(args.config, "reload"))
+    print(control.ask(config_path(args), "reload"))
     return 0
 
 
 def check(args: Namespace) -> int:
+    profile = profile_to_check(args)
     if args.schema or args.profile_schema:
-        is_for_profiles = args.profile_schema or args.profile
+        is_for_profiles = args.profile_schema or profile
         schema = drivers.profile_schema() if is_for_profiles else config.json_schema()
         print(json.dumps(schema, indent=2, ensure_ascii=False))
-        return 0
-    if args.profile:
-        print(drivers.checked_profile(args.profile))
-        return 0
-    settings = _load(args.config)
+    elif profile:
+        drivers.check_profile(profile)
+    else:
+        _check_configuration(config_path(args))
+    return 0
+
+
+def _check_configuration(path: Path) -> None:
+    settings = _load(path)
     drivers.run_examples({device.driver for device in settings.devices})
     if settings.broker.tls:
         try:
             tls_context(settings.broker.tls)
         except BrokerError as error:
-            raise UsageError(f"{args.config}: {error}") from None
+            raise UsageError(f"{path}: {error}") from None
     urls = ", ".join(node.url for node in settings.broker.nodes)
-    print(f"{args.config} is valid: bridge '{settings.id}' on {urls}")
+    print(f"{path} is valid: bridge '{settings.id}' on {urls}")
     for device in settings.devices:
         key, address = device.driver.address_key, device.address
         where = printable(device.port, 200) + ("" if device.driver is Auto else f", {device.line}")
         where += "" if address is None else f", {key} {address}"
         print(f"  {device.id}: {device.driver.name} on {where}")
-    return 0
 
 
 def health(args: Namespace) -> int:
     try:
-        answer = control.ask(args.config, "health")
+        answer = control.ask(config_path(args), "health")
     except UsageError:
         raise
     except BridgeError as error:
@@ -80,10 +86,11 @@ def health(args: Namespace) -> int:
 
 
 def forget(args: Namespace) -> int:
+    path = config_path(args)
     try:
-        lines = control.ask(args.config, "forget", device=args.device)
+        lines = control.ask(path, "forget", device=args.device)
     except NotRunningError:
-        lines = forget_device(config.load(args.config), args.device)
+        lines = forget_device(config.load(path), args.device)
     print(*lines, sep="\n")
     return 0
 
