@@ -61,18 +61,19 @@ def _start_and_form(file: Iterator[bytes], driver: DriverKind, limit: int) -> tu
     start, tried = b"", 0
     for chunk in file:
         start += chunk
-        if len(start) > tried * 1.1:
+        if len(start) > tried * 1.1:  # each try decodes all of it, so wait for a tenth more
             if form := _form_of(start, driver):
                 return start, form
             tried = len(start)
         if len(start) >= limit:
             break
-    return start, (len(start) > tried and _form_of(start, driver)) or AS_IT_IS
+    form = _form_of(start, driver) if len(start) > tried else None
+    return start, form or AS_IT_IS
 
 
 def _form_of(start: bytes, driver: DriverKind) -> Form | None:
     def samples_in(chunks: Iterable[bytes]) -> int:
-        """With a value: a loose pattern takes any line, and makes a null of it."""
+        """Only those with a value, since a loose pattern makes a null sample of any line."""
         samples = driver.decode(islice(chunks, len(start)), Counter())  # a dump may repeat for ever
         return sum(any(value is not None for value in s.values.values()) for s in samples)
 

@@ -66,14 +66,11 @@ async def _run(args: Namespace, stop: asyncio.Event) -> None:
         viewer = Viewer(settings, app.publisher.topics)
         connection = await viewer.connect()
         print(_instructions(settings, app.publisher.topics), flush=True)
-
-        async def display() -> None:
-            await show(viewer.table, stop, args.duration)
-            stop.set()
-
         assert settings.http
         page = serve(settings.http, app, Access(trusts_all=True))  # it commands only simulators
-        async with running([page, viewer.follow(connection), display()]):
+        async with running(
+            [page, viewer.follow(connection), show(viewer.table, stop, args.duration)]
+        ):
             await app.run(stop, erase=bool(args.mqtt))
 
 

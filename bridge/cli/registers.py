@@ -66,23 +66,23 @@ class RegisterView:
             except (InstrumentError, PortError) as error:
                 text, file = str(error), sys.stderr
             if text != shown:
-                print(shown := text, end="\n\n", file=file, flush=True)
+                print(text, end="\n\n", file=file, flush=True)
+                shown = text
             await asyncio.sleep(self._settings.poll)
 
     async def look(self) -> str:
-        """Raises InstrumentError if the instrument gives none of the registers."""
+        """A refused read is halved until its parts are given, and the next look uses those parts.
+
+        Raises InstrumentError if the instrument gives none of the registers.
+        """
         words: dict[int, bytes] = {}
-        waiting, reads, refusal = self._reads[::-1], [], ""
+        waiting, reads, refusal = self._reads.copy(), [], ""
+        address, is_tcp = self._options["address"], self._options["framing"] == "tcp"
         while waiting:
-            span = waiting.pop()
-            reply = await read_span(
-                self._link,
-                self._options["address"],
-                span,
-                is_tcp=self._options["framing"] == "tcp",
-            )
+            span = waiting.pop(0)
+            reply = await read_span(self._link, address, span, is_tcp=is_tcp)
             if reply.refusal in NOT_THESE and span.size > 1:
-                waiting += _halves(span)[::-1]
+                waiting = _halves(span) + waiting
                 continue
             reads.append(span)
             if reply.refusal is None:
@@ -100,7 +100,8 @@ class RegisterView:
 def _halves(span: Span) -> list[Span]:
     """Cut before an even register where there is one, as some meters give only whole pairs."""
     cut = span.start + span.size // 2
-    cut += cut % 2 and cut + 1 < span.end
+    if cut % 2 and cut + 1 < span.end:
+        cut += 1
     return [span._replace(size=cut - span.start), Span(span.table, cut, span.end - cut)]
 
 

@@ -8,7 +8,7 @@ Each form works on a stream, so a file of any size, or a live pipe, takes little
 import codecs
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 MAX_LINE = 16 * 1024 * 1024  # a whole recording may be one line of hex
@@ -59,7 +59,7 @@ class Form:
     name: str = ""
     reader: Reader | None = None
     encoding: str | None = None
-    is_hex: bool = field(default=False, kw_only=True)
+    is_hex: bool = False
 
     def __str__(self) -> str:
         encoding = "UTF-8 with a byte order mark" if self.encoding == "utf-8" else "UTF-16"

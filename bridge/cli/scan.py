@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
 import rich.progress
@@ -106,28 +106,27 @@ def _check_is_free(path: Path) -> None:
 
 
 def _write_draft(configuration: Path, draft: str) -> Path:
-    names = (f"draft{f'-{number}' * (number > 1)}.yaml" for number in count(1))
+    names = chain(["draft.yaml"], (f"draft-{number}.yaml" for number in count(2)))
     paths = (configuration.with_name(name) for name in names if name != configuration.name)
     path = next(path for path in paths if not os.path.lexists(path))
-    try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(draft)
-    except OSError as error:
-        print(draft)  # so that the scan was not in vain
-        raise BridgeError(f"cannot write {path}: {error.strerror}") from None
+    _create(path, draft, or_print=draft)
     _say(f"Wrote {path}, a draft profile. It is a guess: check it, and name its readings.")
     return path
 
 
 def _write(path: Path, devices: str) -> None:
-    try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(STARTER.format(devices=devices))
-    except OSError as error:
-        print(devices)  # so that the scan was not in vain
-        raise BridgeError(f"cannot write {path}: {error.strerror}") from None
+    _create(path, STARTER.format(devices=devices), or_print=devices)
     _say(f"Wrote {path}. Name your broker in it, and then run:")
     _say(f"  instrument2mqtt run -c {shlex.quote(str(path))}")
+
+
+def _create(path: Path, text: str, *, or_print: str) -> None:
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        print(or_print)  # so that the scan was not in vain
+        raise BridgeError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _list_ports() -> int:

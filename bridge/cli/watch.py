@@ -27,7 +27,7 @@ from bridge.support.tasks import run_until_signal, running
 from bridge.support.waiting import is_set_within
 
 RAW_LINE = Line(9600)
-MODBUS_STAND_IN = "waveshare_relay"  # checks the options; it has no setting of its own
+MODBUS_STAND_IN = "waveshare_relay"  # any Modbus profile with no settings, to check the options
 
 
 def watch(args: Namespace) -> int:
@@ -77,7 +77,7 @@ async def _watch_values(args: Namespace, stop: asyncio.Event) -> None:
 
 
 async def _watch_bytes(args: Namespace, stop: asyncio.Event) -> None:
-    from bridge.cli.raw import RawView, line_end_advice, request_of, show_raw
+    from bridge.cli.raw import RawView, line_end_advice, request_of
 
     if args.explain:
         raise UsageError("--explain needs a profile; add --driver FILE")
@@ -89,14 +89,14 @@ async def _watch_bytes(args: Namespace, stop: asyncio.Event) -> None:
     stand_in = next(name for name, driver in DRIVERS.items() if driver.is_polled)
     settings = _settings(args, stand_in, poll=1, **asdict(RAW_LINE))
     bus, request = Bus(settings.port, settings.line), request_of(args)
-    view = RawView(partial(print, flush=True), always_hex=args.hex)
+    view = RawView(always_hex=args.hex)
     if advice := line_end_advice(args, request):
         print(advice, file=sys.stderr)
     with _recording(args.record, bus, stop):
-        async with running([bus.run(), show_raw(bus, view, request, settings.poll)]):
+        async with running([bus.run(), view.run(bus, request, settings.poll)]):
             await is_set_within(stop, args.duration)
     view.flush()
-    if not view.received:
+    if not view.has_bytes:
         advice = advice if request else "If the instrument must be asked, add --send."
         raise BridgeError(f"No byte came. Check the port, the cable and --baud. {advice}".strip())
 
@@ -129,7 +129,7 @@ async def _watch_registers(args: Namespace, stop: asyncio.Event) -> None:
 def _recording(
     path: Path | None, bus: Bus, stop: asyncio.Event, *, with_requests: bool = False
 ) -> Iterator[None]:
-    """Records all that arrives."""
+    """Appends the port's bytes to `path`. A failed write sets `stop`, and is raised at the end."""
     if path is None:
         yield
         return
