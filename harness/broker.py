@@ -31,7 +31,7 @@ class Broker:
         return port
 
     def start(self):
-        command = [sys.executable, "-m", "bridge.cli.embedded_broker", str(self.port)]
+        command = [sys.executable, "-m", "harness.embedded_broker", str(self.port)]
         if self._mosquitto:
             lines = [
                 f"user {getpass.getuser()}",

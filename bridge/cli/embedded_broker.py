@@ -1,31 +1,22 @@
-"""An MQTT 3.1.1 broker on loopback, for the demo and for tests where there is no Mosquitto."""
+"""The demo's MQTT 3.1.1 broker on loopback: that of the package amqtt, without two faults."""
 
 import asyncio
 import logging
-import socket
-import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
-from bridge.model.errors import BridgeError
+from amqtt.broker import Broker, BrokerContext
+from amqtt.contexts import Action
+from amqtt.mqtt.publish import PublishPacket
+from amqtt.plugins.base import BasePlugin
+from amqtt.session import Session
 
 SHUT_DOWN_WITHIN = 1.0
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
-
-
 @asynccontextmanager
 async def embedded_broker(port: int) -> AsyncIterator[None]:
-    try:
-        from bridge.cli.amqtt_fixes import FixedBroker
-    except ImportError:
-        raise BridgeError(
-            "The embedded broker is not installed. Install this project with its `demo` extra "
-            "(pip install '.[demo]'), or give --mqtt URL."
-        ) from None
     for name in ("amqtt", "transitions"):  # they warn of every client that leaves
         logging.getLogger(name).setLevel(logging.CRITICAL)
     broker = FixedBroker(port)
@@ -37,10 +28,46 @@ async def embedded_broker(port: int) -> AsyncIterator[None]:
             await asyncio.wait_for(broker.shutdown(), SHUT_DOWN_WITHIN)
 
 
-async def _serve(port: int) -> None:
-    async with embedded_broker(port):
-        await asyncio.Event().wait()
+class ForwardAtOnce(BasePlugin):  # type: ignore[misc]
+    """Forwards each message as soon as it is read.
+
+    amqtt would queue it with its sender. On Python 3.13, a sender that leaves at once then loses
+    all its messages but the first.
+    """
+
+    context: BrokerContext
+
+    async def on_mqtt_packet_received(self, *, packet: object, **_: Any) -> None:
+        if not isinstance(packet, PublishPacket):
+            return
+        if packet.retain_flag:
+            await self.context.retain_message(packet.topic_name, packet.data, packet.qos)
+        qos = None if packet.qos else 0  # None is the subscriber's own
+        await self.context.broadcast_message(packet.topic_name, packet.data, qos)
 
 
-if __name__ == "__main__":
-    asyncio.run(_serve(int(sys.argv[1])))
+class FixedBroker(Broker):  # type: ignore[misc]
+    def __init__(self, port: int) -> None:
+        listener = {"type": "tcp", "bind": f"127.0.0.1:{port}"}
+        plugins = {
+            "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True},
+            f"{__name__}.{ForwardAtOnce.__name__}": {},
+        }
+        super().__init__({"listeners": {"default": listener}, "plugins": plugins})
+
+    async def _topic_filtering(self, session: Session, topic: str, action: Action) -> bool:
+        """Refuse the queued copy of a message, or it would come twice.
+
+        A plugin could do that too, but amqtt loses messages if a client comes while it asks one.
+        """
+        return bool(action != Action.PUBLISH)
+
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Session
+    ) -> None:
+        """amqtt would give a new client the retained messages of all other clients' filters.
+
+        mosquitto_pub leaves those unread, so its connection is reset and its own message is lost.
+        """
+        if any(subscriber is session for subscriber, _ in self.subscriptions[subscription[0]]):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
