@@ -85,3 +85,13 @@ def test_zeroing_address_changes_and_guarded_commands_ask_first():
     assert unasked("pst20") == ["bandwidth", "filter"]
     assert unasked("pa1200") == ["error_detection"]
     assert unasked("mt_sics") == unasked("xy_md02") == []
+
+
+def test_a_tile_needs_no_main_reading(served):
+    description = device("bare").snapshot().description
+    readings = {key: replace(r, diagnostic=True) for key, r in description.readings.items()}
+    devices = {f"d{n}": device(f"d{n}") for n in range(9)}
+    devices["bare"] = device("bare", description=replace(description, readings=readings))
+    response = served(devices).request("/")
+    assert response.status == 200
+    assert 'id="device-bare" class="tile' in response.text
