@@ -72,17 +72,19 @@ class Site:
         self._one_rendering = asyncio.Lock()
 
     async def overview(self, request: web.Request) -> web.Response:
-        def content() -> dict[str, object]:
+        def pieces() -> Iterable[bytes]:
             devices = [views.DeviceView(each, self.trends) for each in self._snapshots()]
-            return {"devices": sorted(devices, key=lambda d: d.urgency), "notes": self._notes()}
+            devices.sort(key=lambda device: device.urgency)
+            return self._template("overview", devices=devices, notes=self._notes())
 
-        return await self._page(request, "overview", content)
+        return self._html(await self._render(request, pieces))
 
     async def device_page(self, request: web.Request) -> web.Response:
-        def content() -> dict[str, object]:
-            return {"device": views.DeviceView(self._device(request).snapshot(), self.trends)}
+        def pieces() -> Iterable[bytes]:
+            device = views.DeviceView(self._device(request).snapshot(), self.trends)
+            return self._template("device", device=device)
 
-        return await self._page(request, "device", content)
+        return self._html(await self._render(request, pieces))
 
     async def healthz(self, _request: web.Request) -> web.Response:
         health = self._bridge.health()
@@ -106,7 +108,7 @@ class Site:
         return _json(await self._render(request, pieces))
 
     async def device_traffic(self, request: web.Request) -> web.Response:
-        self._device(request)
+        self._device(request)  # for its 404
         try:
             after = int(request.query.get("after", 0))
         except ValueError:
@@ -129,29 +131,27 @@ class Site:
             raise web.HTTPNotFound(text=f"There is no device '{printable(device_id)}'{fix}\n")
         return devices[device_id]
 
-    async def _page(
-        self, request: web.Request, name: str, content: Callable[[], dict[str, object]]
-    ) -> web.Response:
-        def pieces() -> Iterable[bytes]:
-            return templates.stream(
-                f"web/pages/{name}.html",
-                bridge_id=self._bridge.id,
-                health=self._bridge.health(),
-                read_only=None if self._access.allows_commands else READ_ONLY,
-                **content(),
-            )
+    def _template(self, name: str, **values: object) -> Iterable[bytes]:
+        return templates.stream(
+            f"web/pages/{name}.html",
+            bridge_id=self._bridge.id,
+            health=self._bridge.health(),
+            read_only=None if self._access.allows_commands else READ_ONLY,
+            **values,
+        )
 
+    def _html(self, body: bytes) -> web.Response:
         # In a frame, another site could lead a user who is logged in to click a command.
         frames = "; frame-ancestors 'self'" if self._access.password else ""
         return web.Response(
-            body=await self._render(request, pieces),
+            body=body,
             content_type="text/html",
             charset="utf-8",
             headers={"Content-Security-Policy": templates.SECURITY_POLICY + frames},
         )
 
     async def _render(self, request: web.Request, pieces: Callable[[], Iterable[bytes]]) -> bytes:
-        """Piece by piece, so that samples are read in between."""
+        """Piece by piece, so that samples are read in between. The body is kept for REUSE_FOR."""
         async with self._one_rendering:
             now = time.monotonic()
             self._rendered = {path: each for path, each in self._rendered.items() if each[0] > now}

@@ -52,7 +52,7 @@ class _Recording:
         self._numbers = count(1)
         self._device: Device | None = None
         self._watching = ExitStack()
-        self._splitter = Splitter(lambda data: self._add(data, at=self._heard_at))
+        self._splitter = Splitter(lambda data: self._add(self._heard_at, data))
         self._heard_at = 0.0
         self._pause = PAUSE
 
@@ -80,7 +80,7 @@ class _Recording:
     def _on_bytes(self, is_sent: bool, data: bytes) -> None:
         if is_sent:
             self._splitter.flush()
-            self._add(data, is_sent=True)
+            self._add(time.time(), data, is_sent=True)
         else:
             self._flush_after_pause()
             self._heard_at = time.time()
@@ -89,14 +89,14 @@ class _Recording:
     def _on_explanation(self, text: str) -> None:
         self._splitter.flush()
         if not text.endswith(" is sent"):  # the bytes themselves follow
-            self._add(text[:MAX_EXPLANATION])
+            self._add(time.time(), text[:MAX_EXPLANATION])
 
     def _flush_after_pause(self) -> None:
         if abs(time.time() - self._heard_at) > self._pause:
             self._splitter.flush()
 
-    def _add(self, content: bytes | str, *, at: float = 0, is_sent: bool = False) -> None:
-        self._entries.append(_Entry(next(self._numbers), at or time.time(), content, is_sent))
+    def _add(self, at: float, content: bytes | str, *, is_sent: bool = False) -> None:
+        self._entries.append(_Entry(next(self._numbers), at, content, is_sent))
 
 
 class Traffic:

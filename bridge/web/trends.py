@@ -14,6 +14,7 @@ from bridge.model.payloads import timestamp
 
 POINTS = 150
 STEP = 2.0
+LARGEST = 1e300  # a larger value could overflow the scale, so it is a gap, as NaN is
 SIDE = 1000  # of a plot's square, which the page stretches to fit
 
 
@@ -59,7 +60,7 @@ class Trends:
 
 def plot_of(points: Sequence[tuple[float, float]], precision: int | None) -> Plot | None:
     """`points` are Unix times and values, the oldest first. None until two have a value."""
-    known = [value for _, value in points if abs(value) < 1e300]  # NaN is a gap
+    known = [value for _, value in points if abs(value) < LARGEST]
     if len(known) < 2:
         return None
     bottom, steps, step = _scale(min(known), max(known), precision)
@@ -69,7 +70,7 @@ def plot_of(points: Sequence[tuple[float, float]], precision: int | None) -> Plo
         height = (value / step - bottom) / steps
         return f"{SIDE * (at - start) / (end - start):.0f},{SIDE * (1 - height):.0f}"
 
-    stretches = groupby(points, lambda point: abs(point[1]) < 1e300)
+    stretches = groupby(points, lambda point: abs(point[1]) < LARGEST)
     form = f"z.{max(0, -math.floor(math.log10(step)))}f" if 1e-7 < step < 1e9 else "z.7g"
     return Plot(
         lines=[" ".join(place(*p) for p in part) for is_known, part in stretches if is_known],

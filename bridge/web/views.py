@@ -30,7 +30,7 @@ NEXT_STEPS = {
     "after a bug": "Please report it, with the log.",
 }
 _HARD_TO_UNDO = re.compile("address|zero|tare|calibrat")
-_STILL_TRUE = (Quality.ABOVE_RANGE, Quality.BELOW_RANGE)
+_STILL_TRUE = (Quality.ABOVE_RANGE, Quality.BELOW_RANGE)  # the value is kept, so no fault is shown
 
 
 class Urgency(IntEnum):
@@ -82,7 +82,8 @@ class DeviceView:
         ]
         if not self.snapshot.online:
             return faults or [Fault("offline: the instrument has not been heard yet")]
-        if raised := self.flags(Kind.FAULT):
+        readings, values = self._readings.values(), self.snapshot.values
+        if raised := [r.name for r in readings if r.kind is Kind.FAULT and values.get(r.key)]:
             text = f"the instrument reports: {', '.join(raised)}"
             faults.append(Fault(text, "Look this fault up in the instrument's manual."))
         marked = [
@@ -95,11 +96,6 @@ class DeviceView:
             faults.append(Fault(", ".join(marked), step))
         return faults
 
-    def flags(self, kind: Kind = Kind.FLAG) -> list[str]:
-        """The names of those that are up."""
-        readings, values = self._readings.values(), self.snapshot.values
-        return [each.name for each in readings if each.kind is kind and values.get(each.key)]
-
     def rows(self, *, secondary: bool = False) -> Iterator[Row]:
         for key, reading in self._readings.items():
             if reading.is_secondary == secondary and reading.kind is not Kind.FAULT:
@@ -111,9 +107,10 @@ class DeviceView:
 
     def controls(self) -> Iterator[Control]:
         for command in self.snapshot.description.commands:
-            current = self.snapshot.description.identity.get(command.shows or "")
-            if self.snapshot.values.get(command.shows or "") is not None:
-                current = self._shown(self._readings[command.shows or ""])
+            key = command.shows or ""
+            current = self.snapshot.description.identity.get(key)
+            if self.snapshot.values.get(key) is not None:
+                current = self._shown(self._readings[key])
             yield Control(command, command.accepts(), asks_first(command), current)
 
     def counts(self) -> dict[str, int]:
