@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from markupsafe import Markup
+
 from bridge.addon import configuration
 from bridge.addon.broker_service import ask_for_broker
 from bridge.addon.configuration import Configuration, Fingerprint
-from bridge.addon.notes import CLEAR_FORGET, Notes
 from bridge.config import ConfigError
 from bridge.config.settings import Broker, DeviceSettings, Settings
 from bridge.device import Device
@@ -25,9 +26,11 @@ from bridge.store.identity import forget_device
 from bridge.support import logs
 from bridge.support.tasks import running
 from bridge.support.waiting import in_thread, is_set_within
+from bridge.web import templates
 from bridge.web.site import Access, serve
 
 LOOK_EVERY = 2.0  # at the ports, and at the files in the add-on's folder
+CLEAR_FORGET = "To start the bridge, clear the field forget, save, and restart the add-on."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +44,24 @@ class Surroundings:
     supervisor_url: str
     log_level: str
     forget: str  # a device's id, or nothing
+
+
+@dataclass
+class Notes:
+    """What the page says above the devices: what is wrong, and what to do next."""
+
+    uses_file: bool = False
+    errors: Sequence[str] = ()  # of the configuration
+    entry_errors: Sequence[str] = ()  # of the form's entries that are left out
+    reloaded: Sequence[str] = ()  # what the last reload did
+    warnings: Sequence[str] = ()
+    failure: str | None = None  # of the bridge
+    forgotten: Sequence[str] = ()  # what came of the form's field `forget`
+    has_devices: bool = False
+    ports: Sequence[tuple[str, str]] = ()  # each with its description
+
+    def render(self) -> Markup:
+        return templates.render("addon/notes.html", notes=self, clear_forget=CLEAR_FORGET)
 
 
 class Addon:
@@ -109,8 +130,9 @@ class Addon:
                 return await in_thread(self._load)
             except ConfigError as error:
                 errors = str(error).splitlines()
-            for line in errors if errors != self._notes.errors else ():
-                self._log.error("%s", line)
+            if errors != self._notes.errors:
+                for line in errors:
+                    self._log.error("%s", line)
             self._notes.errors = errors
             await is_set_within(stop, LOOK_EVERY)
         return None
@@ -126,8 +148,9 @@ class Addon:
             loaded = configuration.from_file(self._file, data)
         else:
             loaded = configuration.from_form(data, self._surroundings.config_dir)
-        for line in loaded.entry_errors if loaded.entry_errors != notes.entry_errors else ():
-            self._log.error("%s", line)
+        if loaded.entry_errors != notes.entry_errors:
+            for line in loaded.entry_errors:
+                self._log.error("%s", line)
         self._left_out, notes.entry_errors = loaded.left_out, loaded.entry_errors
         notes.uses_file = uses_file
         notes.errors, notes.warnings = (), loaded.settings.warnings

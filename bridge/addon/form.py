@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import pydantic
 
@@ -71,32 +71,29 @@ def read_form(data: Path) -> Form:
     raise ConfigError(f"{path}: {cause}")
 
 
-class Entries(NamedTuple):
-    devices: Json  # as config.yaml would say them, without the entries in `errors`
-    numbers: dict[str, int]  # the place of each id in the form
-    errors: list[str]
-
-
-def read_entries(form: Form) -> Entries:
-    entries = Entries({}, {}, [])
+def read_entries(form: Form) -> tuple[Json, dict[str, int], list[str]]:
+    """The right entries as config.yaml's `devices`, each id's number in the form, and errors."""
+    devices: Json = {}
+    numbers: dict[str, int] = {}
+    errors: list[str] = []
     for number, entry in enumerate(form.devices, 1):
         fields = filled({key: str(value).strip() for key, value in filled(entry).items()})
         keys = {"driver": Auto.name} | dict(each for each in fields.items() if each not in _NEUTRAL)
         device_id = keys.pop("id", None) or _id_from(keys)
         place = f"devices, entry {number} ({shown(device_id)})"
-        earlier = entries.numbers.setdefault(device_id, number)
+        earlier = numbers.setdefault(device_id, number)
         if earlier != number:
             fix = "remove one, or give each a driver and an address, or an id of its own"
-            entries.errors.append(f"{place}: has the same id as entry {earlier}; {fix}")
+            errors.append(f"{place}: has the same id as entry {earlier}; {fix}")
         elif mistakes := [f"{place}, {mistake}" for mistake in _mistakes(keys)]:
-            entries.errors.extend(mistakes)
+            errors.extend(mistakes)
         else:
-            entries.devices[device_id] = keys
-    return entries
+            devices[device_id] = keys
+    return devices, numbers, errors
 
 
 def _mistakes(keys: Json) -> Iterator[str]:
-    """Those for which the advice about config.yaml would not help the form's user."""
+    """These have messages of their own, as the usual ones give advice about config.yaml."""
     if not _PORT.match(keys.get("port", "")):
         yield "port: must be a name from the list below, or like socket://192.168.1.50:4001"
     for key in _NEED_DRIVER:
