@@ -77,9 +77,8 @@ async def _run(args: Namespace, stop: asyncio.Event) -> None:
         print(_instructions(settings, app.publisher.topics), flush=True)
         assert settings.http
         page = serve(settings.http, app, Access(trusts_all=True))  # it commands only simulators
-        async with running(
-            [page, viewer.follow(connection), show(viewer.table, stop, args.duration)]
-        ):
+        screen = show(viewer.table, stop, args.duration)
+        async with running([page, viewer.follow(connection), screen]):
             await app.run(stop, erase=bool(args.mqtt))
 
 
