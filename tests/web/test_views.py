@@ -6,12 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
+import pytest
+
 import bridge
 from bridge import config
 from bridge.device import Description, Snapshot
 from bridge.model.commands import Switch
 from bridge.model.counters import Counters
-from bridge.model.readings import Quality
+from bridge.model.readings import Quality, Reading
 from bridge.web.views import NEXT_STEPS, asks_first
 
 
@@ -95,3 +97,12 @@ def test_a_tile_needs_no_main_reading(served):
     response = served(devices).request("/")
     assert response.status == 200
     assert 'id="device-bare" class="tile' in response.text
+
+
+@pytest.mark.parametrize(("count", "shown", "more"), [(7, 7, False), (8, 8, False), (9, 7, True)])
+def test_a_card_shows_each_reading_or_counts_the_rest(served, count, shown, more):
+    description = device("many").snapshot().description
+    readings = {f"r{n}": Reading(f"r{n}", f"Sensor{n}") for n in range(count)}
+    many = device("many", description=replace(description, readings=readings))
+    page = text(served({"many": many}).request("/"))
+    assert (page.count("Sensor"), "2 more readings" in page) == (shown, more)
