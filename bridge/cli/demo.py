@@ -55,11 +55,12 @@ async def _run(args: Namespace, stop: asyncio.Event) -> None:
             basics = {"driver": exhibit.driver, "port": wire.port, "interval": 1}
             devices[exhibit.id] = basics | exhibit.options
         state_dir = stack.enter_context(tempfile.TemporaryDirectory(prefix="instrument2mqtt-"))
+        for_broker, for_page = _two_free_addresses()
         settings = config.from_mapping(
             {
                 "bridge": {"id": "demo", "state_dir": state_dir},
-                "mqtt": _broker_keys(args),
-                "http": {"listen": args.http or _free_address()},
+                "mqtt": _broker_keys(args, for_broker),
+                "http": {"listen": args.http or for_page},
                 "devices": devices,
             }
         )
@@ -82,14 +83,18 @@ async def _run(args: Namespace, stop: asyncio.Event) -> None:
             await app.run(stop, erase=bool(args.mqtt))
 
 
-def _free_address() -> str:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"127.0.0.1:{probe.getsockname()[1]}"
+def _two_free_addresses() -> list[str]:
+    """Both are held at once, since the system may give a port again as soon as it is closed."""
+    with (
+        socket.create_server(("127.0.0.1", 0)) as one,
+        socket.create_server(("127.0.0.1", 0)) as two,
+    ):
+        return [joined_address(*probe.getsockname()) for probe in (one, two)]
 
 
-def _broker_keys(args: Namespace) -> dict[str, str]:
+def _broker_keys(args: Namespace, free_address: str) -> dict[str, str]:
     if not args.mqtt:
-        return {"url": f"mqtt://{_free_address()}", "protocol": "3.1.1"}
+        return {"url": f"mqtt://{free_address}", "protocol": "3.1.1"}
     # From the environment, a password shows in no process list and needs no escaping.
     names_only_a_user = re.search(r"//[^:/@]+@", args.mqtt)
     password = os.environ.get("MQTT_PASSWORD", "") if names_only_a_user else ""

@@ -23,7 +23,7 @@ from bridge.mqtt.topics import Topics
 from bridge.simulators import Acutrac, Pss8, Pst20
 from harness.observer import Observer
 from harness.rig import COMMAND, cli, patched
-from harness.system import PATIENCE
+from harness.system import PATIENCE, free_port
 
 ROOT = Path(__file__).parents[2]
 
@@ -161,7 +161,8 @@ def test_health_follows_the_process_and_its_broker(rig):
 
 
 def test_the_demo_shows_the_effect_of_the_commands_that_it_suggests(rig):
-    demo = spawn(rig, "demo", "--duration", 60)
+    # A port that the demo chooses could go to another test's server before the page listens.
+    demo = spawn(rig, "demo", "--duration", 5 * PATIENCE, "--http", f"127.0.0.1:{free_port()}")
     shown = ""
     while not (line := demo.stdout.readline()).lstrip().startswith("Device"):
         assert line
