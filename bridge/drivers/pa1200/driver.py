@@ -117,6 +117,8 @@ class Pa1200(Polled):
         if not self.link.can_change_baud:
             raise RefusedError("the bridge cannot follow a baud change over socket://")
         await self.memory.save()  # so that a full disk refuses before anything is sent
+        await self.link.set_baud(baud)  # a rate that the port cannot do would lose the probe
+        await self.link.set_baud(self._baud.current)
         wanted = BAUDS.index(baud) << 4
         async with self._writing(BAUD_BITS, wanted) as option:
             if baud != self._baud.current:

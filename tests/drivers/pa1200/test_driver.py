@@ -13,6 +13,7 @@ from bridge.model.errors import (
     StoreError,
     WrongInstrumentError,
 )
+from bridge.ports.terminal import BaudError
 from bridge.simulators import Pa1200 as Simulator
 from harness.driver_rig import Rig, decode
 from harness.frames import register
@@ -242,6 +243,19 @@ def test_a_baud_change_needs_a_port_that_can_follow_and_a_disk():
     with pytest.raises(RefusedError, match="socket://"):
         rig.command("baud", "9600")
     assert rig.wire.sent == []
+
+
+def test_a_rate_that_the_port_cannot_do_is_not_sent_to_the_probe():
+    def set_baud(baud):
+        if baud > 57600:
+            raise BaudError(f"cannot do {baud} baud")
+
+    rig, simulator = start()
+    rig.wire.set_baud = set_baud
+    with pytest.raises(BaudError):
+        rig.command("baud", "115200")
+    assert (simulator.baud, rig.wire.sent, rig.driver.overrides()) == (2400, [], [])
+    assert rig.poll() == GOOD
 
 
 @pytest.mark.parametrize("step", range(14))
