@@ -152,7 +152,12 @@ class Pst20(Polled):
         address = await self.address.locate(self._read_angles)
         before = {key: self.memory.get(key) for key in keys if key in self.memory}
         await self.memory.save(**dict.fromkeys(before))
-        answer = (await self._ask(Frame(address, code, data), prefix)).data.removeprefix(prefix)
+        sent_before = self.link.transmissions
+        try:
+            answer = (await self._ask(Frame(address, code, data), prefix)).data.removeprefix(prefix)
+        finally:
+            if self.link.transmissions == sent_before:
+                self.memory.note(**before)
         if prefix != OFFSETS_FOLLOW and answer != SUCCESS:
             await self._remember(before)
             raise InstrumentError("the sensor reported that it failed")

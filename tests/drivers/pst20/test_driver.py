@@ -7,6 +7,7 @@ import pytest
 from bridge.model.errors import (
     InstrumentError,
     NoReplyError,
+    PortError,
     RefusedError,
     StoreError,
     UnreadableReplyError,
@@ -155,6 +156,21 @@ def test_a_reported_failure_keeps_the_settings(key, value):
     with pytest.raises(InstrumentError, match="failed"):
         rig.command(key, value)
     assert stored_settings(rig) == {"bandwidth": 5, "filter": 400}
+
+
+@pytest.mark.parametrize("key", ["zero", "factory_reset"])
+def test_a_command_that_the_port_does_not_take_keeps_the_settings(key):
+    def unplugged(data):
+        raise PortError("lost: Input/output error")
+
+    rig, _ = start()
+    rig.command("zero")
+    before = rig.driver.known_values()
+    rig.wire.write = unplugged
+    with pytest.raises(PortError):
+        rig.command(key)
+    assert rig.driver.known_values() == before
+    assert before["offset_x"] == 1.5
 
 
 @pytest.mark.parametrize(("key", "value"), [("address", "5"), ("zero", None), ("filter", "1")])
