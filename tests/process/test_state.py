@@ -163,6 +163,21 @@ def test_the_last_mean_is_published_before_the_nulls(rig, end):
         assert [state["max"]["angle_x"] for state in rig.mqtt.values(topic)] == [1, 7, None]
 
 
+def test_a_stop_publishes_the_last_mean_of_each_device(rig):
+    wire = rig.wire(*(Pst20(address=address) for address in (1, 2, 3)))
+    keys = {"port": wire.port, "interval": "1h", "poll": 0.05, "aggregate": "mean", "stream": True}
+    devices = {f"dev{n}": {"driver": "pst20", "address": n, **keys} for n in (1, 2, 3)}
+    bridge = rig.start(devices)
+    for device in devices:
+        rig.mqtt.wait_count(f"{device}/stream", 3)
+    bridge.stop()
+
+    for device in devices:
+        rig.mqtt.wait(f"{device}/state", samples=0)
+        first, last, _nulls = rig.mqtt.values(f"{device}/state")
+        assert first["samples"] == 1 < last["samples"]
+
+
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
 def test_a_stop_leaves_nothing_that_looks_fresh(rig, how):
     _, bridge = rig.one("pst20", Pst20())

@@ -119,7 +119,9 @@ class StateTopic:
 
     def publish(self, state: State) -> None:
         if self._is_held or self._outgoing.is_waiting(self._topic):
-            self._counters.dropped["state"] += 1
+            is_last_mean = self._newest.get("samples") and state.fields.get("samples") == 0
+            if not (is_last_mean and self._send_out_of_turn()):
+                self._counters.dropped["state"] += 1
         self._newest = state.fields
         self._unseen_faults = with_faults({**state.faults, **self._unseen_faults}, state.faults)
         self.send()
@@ -129,6 +131,11 @@ class StateTopic:
             self._sent = with_faults(self._newest, self._unseen_faults)
             then = partial(self._on_acknowledged, self._unseen_faults)
             self._is_held = not self._outgoing.retain(self._topic, orjson.dumps(self._sent), then)
+
+    def _send_out_of_turn(self) -> bool:
+        """The nulls follow a last mean at once, and would replace it even at a quick broker."""
+        connection = self._outgoing.connection
+        return connection is not None and connection.offer(self._topic, orjson.dumps(self._sent))
 
     def _on_acknowledged(self, seen: Faults) -> None:
         unseen = self._unseen_faults.items()
