@@ -9,7 +9,7 @@ from bridge import __version__
 from bridge.config.settings import Settings
 from bridge.device import Device
 from bridge.model.counters import Counters
-from bridge.model.errors import UsageError
+from bridge.model.errors import NotRunningError, UsageError
 from bridge.model.health import Health
 from bridge.model.readings import Json
 from bridge.model.requests import CommandRequest, Source
@@ -18,6 +18,7 @@ from bridge.mqtt.publish.publisher import Publisher
 from bridge.runtime import control
 from bridge.runtime.reload import Reloader
 from bridge.runtime.supervisor import Supervisor
+from bridge.store.identity import whereabouts
 from bridge.store.store import Store
 from bridge.support.logs import Log
 from bridge.support.tasks import running
@@ -87,6 +88,10 @@ class App:
     async def _answer(self, reloader: Reloader | None, request: Json) -> object:
         """Answer one request that came over the control socket."""
         match request:
+            case {"device": str(device_id), "where": where} if where != whereabouts(
+                self.supervisor.configured, device_id
+            ):
+                raise NotRunningError(control.NOT_RUNNING)
             case {"action": "health"}:
                 return str(self.health())
             case {"action": "reload"} if reloader:

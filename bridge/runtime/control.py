@@ -9,6 +9,9 @@ to a user's shell. So it is an abstract socket, with two names that both sides c
 
 - by the bridge's broker and id, which a caller knows from any valid copy of the configuration;
 - by the place of the configuration file, which holds when the file is edited or has a mistake.
+
+Two unrelated files can have the same broker and ids, as `scan -o` writes the same defaults. So
+by the first name, a request about a device also says where the caller's file has that device.
 """
 
 import asyncio
@@ -29,6 +32,7 @@ from bridge import config
 from bridge.config.settings import Settings
 from bridge.model.errors import BridgeError, NotRunningError, UsageError
 from bridge.model.readings import Json
+from bridge.store.identity import whereabouts
 from bridge.support.tasks import keep_listening, running
 
 HEALTH_WITHIN = 3.0
@@ -38,6 +42,7 @@ MAX_MESSAGE = 1024 * 1024
 MAX_STRANGERS = 16  # callers of other users at one time, so that they cannot use up descriptors
 NOT_ALLOWED = "only root and the user that runs the bridge may do this"
 NOT_RUNNING = "the bridge is not running"
+# An error goes over the socket as the first kind that it belongs to.
 _ERRORS = {"usage": UsageError, "other bridge": NotRunningError, "failure": BridgeError}
 
 
@@ -72,8 +77,9 @@ def ask(path: Path, action: str, **arguments: Any) -> Any:
         with suppress(NotRunningError):
             return _call(address_by_file(path), request)
         raise
+    where = whereabouts(settings.devices, arguments.get("device", ""))
     with suppress(NotRunningError):
-        return _call(address_by_settings(settings), request)
+        return _call(address_by_settings(settings), request | {"where": where})
     return _call(address_by_file(path), request | {"bridge": settings.id})
 
 
@@ -147,7 +153,7 @@ class Server:
         try:
             return {"answer": await self._answer(request)}
         except BridgeError as error:
-            kind = "usage" if isinstance(error, UsageError) else "failure"
+            kind = next(kind for kind, type_ in _ERRORS.items() if isinstance(error, type_))
             return {"kind": kind, "error": str(error)}
 
 

@@ -55,7 +55,7 @@ class Supervisor:
     def __init__(self, store: Store, outputs: Outputs) -> None:
         self._store = store
         self._outputs = outputs
-        self._configured: Sequence[DeviceSettings] = ()
+        self.configured: Sequence[DeviceSettings] = ()
         self._devices: dict[str, _Running] = {}
         self._buses: dict[Bus, asyncio.Task[None]] = {}
         self._counters: dict[str, Counters] = {}  # they go on counting when a device is changed
@@ -94,7 +94,7 @@ class Supervisor:
     ) -> None:
         """With `only`, just that device runs. The others on its bus keep their addresses taken."""
         async with running(()) as self._tasks:
-            self._configured, self._only = devices, only
+            self.configured, self._only = devices, only
             self._start(self._wanted(), {}, {})
             await stop.wait()
             Log("bridge").info("stopping")
@@ -109,9 +109,9 @@ class Supervisor:
         Scans that found nothing begin again.
         """
         for each in devices:
-            if each.driver is Auto and each not in self._configured:
+            if each.driver is Auto and each not in self.configured:
                 check_against_scan(each, self._store.scanned(each.id))
-        self._configured = devices
+        self.configured = devices
         async with self._one_change:
             news = await self._match()
         if self._is_stopping:
@@ -133,7 +133,7 @@ class Supervisor:
         return lines
 
     def _wanted(self) -> list[DeviceSettings]:
-        return [resolved(each, self._store.scanned) for each in self._configured]
+        return [resolved(each, self._store.scanned) for each in self.configured]
 
     async def _match(self) -> list[str]:
         """Stop the devices and buses that are not wanted as they are, and start the missing."""

@@ -59,6 +59,11 @@ def _wire(port: str) -> str:
     return port.partition("://")[2].partition("?")[0] or os.path.realpath(port)
 
 
+def whereabouts(devices: Sequence[DeviceSettings], device_id: str) -> list[object] | None:
+    """The port and address of that device, to compare it with one of another configuration."""
+    return next(([_wire(d.port), d.address] for d in devices if d.id == device_id), None)
+
+
 def _place(device: DeviceSettings) -> Json:
     return {"protocol": _protocol(device), "port": device.port, "address": device.address}
 

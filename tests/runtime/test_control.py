@@ -129,3 +129,25 @@ def test_a_command_from_the_shell_takes_the_way_of_one_from_the_broker(rig):
         send("zero", device="devv")
     [listed] = control.ask(bridge.config, "commands", device="dev")
     assert (listed["command"], listed["type"], listed["max"]) == ("filter", "number", 65535)
+
+
+@pytest.mark.parametrize("differs", ["port", "address"])
+def test_another_file_with_the_same_ids_does_not_reach_the_running_instrument(rig, differs):
+    tilt = Pst20()
+    wire, bridge = rig.one("pst20", tilt)
+    device = {"driver": "pst20", "port": wire.port}
+    other = {"port": rig.wire(Pst20()).port, "address": 3}[differs]
+    zero = {"device": "dev", "command": "zero", "value": None}
+
+    bench = rig.configure({"dev": device | {differs: other}}, file="bench.yaml")
+    with pytest.raises(NotRunningError):
+        control.ask(bench, "send", **zero)
+    with pytest.raises(NotRunningError):
+        control.ask(bench, "forget", device="dev")
+    assert tilt.zeroings == 0
+
+    (link := rig.folder / "another-name").symlink_to(wire.port)
+    copy = rig.configure({"dev": device | {"port": str(link)}}, file="copy.yaml")
+    assert control.ask(copy, "send", **zero)["status"] == "ok"
+    bridge.config.write_text(bench.read_text())  # its own file, edited but not yet reloaded
+    assert control.ask(bridge.config, "send", **zero)["status"] == "ok"
