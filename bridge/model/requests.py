@@ -119,4 +119,5 @@ def result_in_words(result: Json) -> str:
     value = f" {result['value']}" if "value" in result else ""
     message = f": {result['message']}" if "message" in result else ""
     source = f" from the {result['source']}" if "source" in result else ""
-    return f"command {result['command']}{value}{source}: {result['status']}{message}"
+    repeat = " (a repeated id, not sent again)" if "duplicate" in result else ""
+    return f"command {result['command']}{value}{source}{repeat}: {result['status']}{message}"

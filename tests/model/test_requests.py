@@ -9,6 +9,7 @@ from bridge.model.requests import (
     parse_named_request,
     parse_request,
     refusal_of,
+    repeat_of,
     result_in_words,
 )
 
@@ -76,3 +77,11 @@ def test_a_result_says_where_its_command_came_from_unless_that_was_mqtt(payload)
     assert (from_page["source"], "source" in from_mqtt) == ("page", False)
     assert result_in_words(from_page) == "command zero from the page: refused: no"
     assert result_in_words(from_mqtt) == "command zero: refused: no"
+
+
+def test_the_log_tells_a_repeat_from_a_command_that_was_sent():
+    first = {"time": "2026-12-21T09:30:01.004Z", "command": "zero", "id": 7, "status": "ok"}
+    repeat = repeat_of(first, parse_request(b'{"id": 7}'))
+
+    assert result_in_words(first) == "command zero: ok"
+    assert result_in_words(repeat) == "command zero (a repeated id, not sent again): ok"
