@@ -66,6 +66,8 @@ def test_the_bridge_works_fully_under_the_acl(rig, guarded_port):
     for user, qnh in (("operator", 1020.5), ("homeassistant", 998)):
         send(guarded_port, user, f"{AIRDATA}/set/qnh", qnh)
         rig.mqtt.wait(f"{AIRDATA}/result", status="ok", value=qnh)
+        send(guarded_port, user, f"{AIRDATA}/set", f'{{"qnh": {qnh + 1}}}')
+        rig.mqtt.wait(f"{AIRDATA}/result", status="ok", value=qnh + 1)
     assert "components" in read(guarded_port, "homeassistant", discovery)
 
     rig.mqtt.forget()
