@@ -246,8 +246,9 @@ def raw_values(
             is_bits = each.is_whole or text.strip().lower().startswith("0x")
             if is_bits and is_whole(number) and 0 <= number < 256**each.size:
                 values.add(each.from_bits(int(number)))
-            elif each.size == 4 and not each.is_whole and abs(number) < 3.4e38:
-                values.add(each.unpack(each.pack(number)))
+            elif not each.is_whole:
+                with suppress(ValueError):  # it is too large for the type
+                    values.add(each.unpack(each.pack(number)))
     return frozenset(values)
 
 
