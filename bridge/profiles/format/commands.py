@@ -11,7 +11,10 @@ from bridge.profiles.format.keys import MAX_LABEL, CommandKeys, bounded_number, 
 from bridge.profiles.numbers import is_whole, native
 from bridge.profiles.profile import Instruction
 
-FINEST_STEP = Decimal("0.000001")  # where the instrument takes any number
+# Where the instrument takes any number, it gets six decimals, or six digits of a small one.
+FREE_STEP = Decimal("0.000001")
+FREE_DIGITS = 6
+MOST_EXTRA_DECIMALS = 9  # what is smaller still is the noise of a sender's arithmetic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +23,7 @@ class SteppedNumber(Number):
 
     exact_step: Decimal
     origin: Decimal  # a value that the steps pass through
+    takes_any_number: bool
 
     @property
     def is_whole(self) -> bool:
@@ -33,11 +37,13 @@ class SteppedNumber(Number):
 
     def nearest(self, number: Decimal) -> Decimal:
         """With `offset: -273.15`, min and max lie between two steps. They are rounded inwards."""
-        steps = ((number - self.origin) / self.exact_step).to_integral_value(ROUND_HALF_UP)
-        rounded = self.origin + steps * self.exact_step
+        distance, step = number - self.origin, self.exact_step
+        if self.takes_any_number and (digits := (distance / step).adjusted() + 1) < FREE_DIGITS:
+            step = step.scaleb(-min(FREE_DIGITS - digits, MOST_EXTRA_DECIMALS))
+        rounded = self.origin + (distance / step).to_integral_value(ROUND_HALF_UP) * step
         if float(rounded) > self.maximum:
-            return rounded - self.exact_step
-        return rounded + self.exact_step if float(rounded) < self.minimum else rounded
+            return rounded - step
+        return rounded + step if float(rounded) < self.minimum else rounded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +84,7 @@ def command_of(keys: CommandKeys, run: Instruction, *, takes_text: bool = False)
         return Action(**common, run=run)
     if keys.min is None or keys.max is None or keys.min >= keys.max:
         raise ValueError("takes a number, so it needs a min and a max above it")
-    exact_step = (run.carrier.step or FINEST_STEP) * abs(run.scale)
+    exact_step = (run.carrier.step or FREE_STEP) * abs(run.scale)
     command = SteppedNumber(
         **common,
         run=run,
@@ -88,6 +94,7 @@ def command_of(keys: CommandKeys, run: Instruction, *, takes_text: bool = False)
         step=native(exact_step),
         exact_step=exact_step,
         origin=run.offset,
+        takes_any_number=run.carrier.step is None,
     )
     for what, limit in (("a min", keys.min), ("a max", keys.max)):
         # Where only whole numbers are taken, a fraction could not be sent at all.

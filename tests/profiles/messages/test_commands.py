@@ -155,3 +155,22 @@ def test_the_echo_of_a_command_is_no_sample(profile):
     assert rig.command("range") == "sent"
     assert rig.receive(b"1\r20.5\r", after=0.1) == [{"x": 20.5}]
     assert rig.receive(b"1\r", after=5) == [{"x": 1}]
+
+
+@pytest.mark.parametrize(
+    ("keys", "value", "sent"),
+    [
+        ("min: -1, max: 1", "1.5e-6", b"0.0000015"),
+        ("min: -1, max: 1", "-2e-7", b"-0.0000002"),
+        ("min: 1e-12, max: 1", "1e-12", b"0.000000000001"),
+        ("min: 0, max: 1", "0", b"0"),
+        ("min: 0, max: 1", "5.5e-17", b"0"),
+        ("min: 0, max: 99", "21.700000000000003", b"21.7"),
+        ("min: 0, max: 99, scale: 3", "1", b"0.333333"),
+        ("min: 0, max: 99, scale: 3", "0.0001", b"0.0000333333"),
+    ],
+)
+def test_a_small_number_keeps_its_digits(profile, keys, value, sent):
+    rig = Rig(profile(BALANCE + f'  current: {{send: "{{value}};", {keys}}}\n'))
+    assert rig.command("current", value) == "sent"
+    assert rig.wire.sent == [sent + b";"]
