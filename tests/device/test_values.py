@@ -55,6 +55,10 @@ def test_nulls_and_codes_are_left_out_of_a_mean():
     }
 
 
+def test_a_mean_of_zero_has_no_noise():
+    assert repr(Values().state({"a": 0.1}, {"a": 0.2}, {"a": -0.3})["a"]) == "0.0"
+
+
 def test_a_sum_that_overflows_gives_no_mean():
     state = Values().state({"a": 1e308}, {"a": 1e308})
     assert (state["a"], state["quality"]) == (None, {"a": "invalid"})
