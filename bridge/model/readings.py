@@ -91,7 +91,7 @@ Describe: TypeAlias = Callable[[str], Reading | None]
 
 
 class Signature:
-    """Samples that share one of these objects have the same keys, types and quality.
+    """Samples that share one of these objects have the same keys in order, types and quality.
 
     At 100 Hz, looking at every key of every sample would cost more than decoding it. With a
     signature, the range check, the current values and the JSON encoder each work out once what to

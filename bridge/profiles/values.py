@@ -212,7 +212,7 @@ class Sampler:
         previous, signature = self._previous, None
         if conditions == previous.conditions:
             conditions = previous.conditions
-        if values.keys() == previous.values.keys() and quality == previous.quality:
+        if list(values) == list(previous.values) and quality == previous.quality:
             signature = previous.signature or Signature()
         self._previous = Sample(values, quality, conditions, signature)
         return self._previous

@@ -1,9 +1,11 @@
 """Bytes that fit a pattern, but are not what the instrument measured: tails and echoes."""
 
+import orjson
 import pytest
 
 from bridge.model.errors import NoReplyError
 from bridge.model.line_errors import ErrorMarks
+from bridge.model.payloads import SampleEncoder
 from harness.driver_rig import Rig, decode
 
 TEXT = "protocol: text\nreadings: {x: }\nmessages: ['%s']\n"
@@ -127,3 +129,15 @@ def test_only_a_long_crc_over_all_fields_outweighs_the_ports_marks(
     marked = ErrorMarks().decode(b"".join(b"\xff\0%c" % byte for byte in frame[:-1]) + frame[-1:])
     assert decode(path, frame)[0] == [{"x": 7}]
     assert decode(path, marked)[0] == [{"x": 7}] * is_read
+
+
+def test_a_stream_keeps_each_value_under_its_key_when_the_keys_come_in_another_order(profile):
+    messages = "messages: ['A{a};{t}', 'A{a:number}', 'B{b};{t}']"
+    rig = Rig(
+        profile(f'protocol: text\nreadings: {{a: , b: , t: }}\n{messages}\npoll: ["?a", "?b"]')
+    )
+    encoder = SampleEncoder(rig.driver.describe)
+    for first in (b"A1;--\n", b"A1;--\n", b"A1\n"):
+        rig.wire.canned += [first, b"B2;3\n"]
+        streamed = orjson.loads(encoder.encode(rig.run(rig.driver.poll()), 0))
+        assert (streamed["a"], streamed["b"], streamed["t"]) == (1, 2, 3)
