@@ -1,5 +1,6 @@
 """The `readings` key at work: calibration, other names, and readings that are left out."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from decimal import Context, Decimal
@@ -20,6 +21,14 @@ _OPPOSITE = {
 def _decimal(number: float) -> Decimal:
     """In binary, 1013.25 - 1013.2 is 0.0499999999999545."""
     return Decimal(repr(number))
+
+
+def _precision(reading: Reading, own: ReadingSettings) -> int | None:
+    """Whole watts need three decimals as kW. A calibration such as 0.98 adds none."""
+    if own.precision is not None or reading.precision is None:
+        return own.precision
+    decimals = reading.precision + max(0, -round(math.log10(abs(own.scale))))
+    return decimals if own.round is None else max(reading.precision, min(decimals, own.round))
 
 
 class Adjustments:
@@ -49,7 +58,7 @@ class Adjustments:
             name=own.name or reading.name,
             unit=own.unit or reading.unit,
             decimals=own.round,
-            precision=reading.precision if own.precision is None else own.precision,
+            precision=_precision(reading, own),
             # 1.234 + 123456 has more digits than the instrument sends. `apply` drops the noise.
             digits=max(reading.digits, DOUBLE_DIGITS) if own.offset else reading.digits,
             rarely_wanted=reading.rarely_wanted and not own.enabled,

@@ -10,6 +10,7 @@ from bridge.device.current_values import CurrentValues
 from bridge.device.mean import Mean
 from bridge.model.counters import Counters
 from bridge.model.payloads import SampleEncoder, displayed, round_values
+from bridge.model.readings import Reading, Sample
 from bridge.store.store import Store
 from harness.driver_rig import Rig
 
@@ -57,3 +58,20 @@ def test_a_calibration_adds_no_noise(receive):
 def test_people_see_all_digits_too(receive):
     [sample], describe = receive("123456789.012")
     assert displayed(sample.values["x"], digits=describe("x").digits) == "123456789.012"
+
+
+@pytest.mark.parametrize(
+    ("keys", "shown"),
+    [
+        ({"scale": 0.001}, "0.412"),
+        ({"scale": -0.001, "round": 2}, "-0.41"),
+        ({"scale": 0.001, "precision": 1}, "0.4"),
+        ({"scale": 0.98}, "404"),
+        ({"scale": 1000}, "412000"),
+    ],
+)
+def test_a_larger_unit_is_shown_with_more_decimals(keys, shown):
+    watts = Reading(key="x", name="X", precision=0)
+    adjustments = Adjustments({"x": ReadingSettings(**keys)}, lambda _key: watts)
+    value = adjustments.apply(Sample({"x": 412.0})).values["x"]
+    assert displayed(value, adjustments.describe("x").precision) == shown
