@@ -6,6 +6,7 @@ from dataclasses import replace
 from decimal import Context, Decimal
 
 from bridge.config.settings import ReadingSettings
+from bridge.model.commands import Command
 from bridge.model.readings import Describe, Kind, Quality, Reading, Sample, Value
 
 DOUBLE_DIGITS = 15
@@ -63,6 +64,10 @@ class Adjustments:
             digits=max(reading.digits, DOUBLE_DIGITS) if own.offset else reading.digits,
             rarely_wanted=reading.rarely_wanted and not own.enabled,
         )
+
+    def command(self, command: Command) -> Command:
+        """A command takes the instrument's own value, so its control shows no calibrated one."""
+        return replace(command, shows=None) if command.shows in self._calibrated else command
 
     def apply(self, sample: Sample) -> Sample:
         """Disabled conditions stay in, since only readings that are described reach a state."""

@@ -184,7 +184,7 @@ class BaseDevice(ABC, Generic[SomeDriver]):
     def _description(self) -> Description:
         readings = dict(self._catalog.readings)
         commands = [
-            command
+            self._adjustments.command(command)
             for command in self._driver.commands
             if command.key in self._settings.commands and command.needs in (None, *readings)
         ]

@@ -68,7 +68,7 @@ def scripted_driver(site):
         name = title = "scripted"
         readings = (Reading(key="a", name="A"), Reading(key="b", name="B"))
         commands = (
-            Number(key="set", minimum=0, maximum=99, run=perform, **ABOUT),
+            Number(key="set", minimum=0, maximum=99, shows="a", run=perform, **ABOUT),
             Action(key="locked", run=perform, **ABOUT),
             Action(key="for_a", needs="a", run=perform, **ABOUT),
             Action(key="for_b", needs="b", run=perform, **ABOUT),
@@ -166,6 +166,16 @@ async def test_what_is_refused_never_reaches_the_driver(site, name, request_fiel
 async def test_a_command_goes_with_the_reading_that_it_needs(site, name):
     message = (await site.submit(name=name))["message"]
     assert ("`readings` disables a" if name == "for_a" else "has not sent b") in message
+
+
+@with_site(readings={"a": ReadingSettings(name="Ay", round=1)})
+async def test_a_control_shows_its_reading(site):
+    assert site.device.snapshot().description.commands[0].shows == "a"
+
+
+@with_site(readings={"a": ReadingSettings(scale=1.8, offset=32)})
+async def test_a_control_does_not_show_a_reading_that_is_scaled_to_another_unit(site):
+    assert site.device.snapshot().description.commands[0].shows is None
 
 
 @with_site(offline_after=0.2)
