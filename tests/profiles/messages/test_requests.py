@@ -151,6 +151,36 @@ def test_setup_comes_first_and_again_after_a_silence_or_a_new_connection(profile
         rig.port_opened(again=True)
 
 
+class Thermometer(Instrument):
+    """Is off until `on_at`, and then gives °C until it is told otherwise."""
+
+    def __init__(self, on_at):
+        super().__init__({b"T?\r": b"20\r"})
+        self.on_at = on_at
+
+    def hear(self, data, now):
+        if now < self.on_at:
+            return []
+        if data == b"KELVIN\r":
+            self.replies[b"T?\r"] = b"293.15\r"
+        return super().hear(data, now)
+
+
+@pytest.mark.parametrize("off_for", [0, 0.8, 1.3, 1.8, 2.3, 2.8, 3.3])
+def test_an_instrument_that_is_switched_on_just_after_its_setup_gets_it_again(profile, off_for):
+    keys = 'setup: "KELVIN\\r"\npoll: {send: "T?\\r", expect: "{t}"}\nreadings: {t: }'
+    thermometer = Thermometer(on_at=0)
+    rig = Rig(profile(f"protocol: text\n{keys}"), thermometer)
+    thermometer.on_at, values = rig.wire.now + off_for, []
+    for _ in range(6):
+        with suppress(NoReplyError):
+            values.append(rig.poll()["t"])
+    assert set(values) == {293.15}
+    rig.wire.sent.clear()
+    rig.poll()
+    assert rig.wire.sent == [b"T?\r"]
+
+
 def test_an_instrument_that_is_not_polled_gets_its_setup_until_it_talks(profile):
     rig = Rig(profile(SETUP), Instrument({b"GRAMS\r": b"OK\r"}))
 
