@@ -62,6 +62,9 @@ class Pss8(Broadcasting):
         self._line = HalfDuplexLine(context)
         self._status: int | None = None  # the newest status word
         self._steady_status = 0  # each bit as two cycles in a row last had it
+        # After a reload, the power may have gone between the last driver's cycles and our first.
+        if self.link.counters.frames and self._recent_qnh():
+            self._steady_status = 1 << labels.QNH_SET_BIT
         self._settled: object = None  # the last `conditions`, once two cycles in a row had them
         self._reported_qnh: float | None = None
         self._qnh_at = LONG_AGO
@@ -190,12 +193,16 @@ class Pss8(Broadcasting):
             and (self._is_up(labels.QNH_SET_BIT) or not self._line.has_status)
         )
 
-    async def _restore_qnh(self) -> None:
+    def _recent_qnh(self) -> float | None:
+        """The one that was last commanded, unless it is too old."""
         commanded = self.memory.get("qnh")
-        if not commanded or self._is_up(labels.QNH_SET_BIT):
+        is_recent = commanded and 0 <= time.time() - commanded["at"] < RESTORE_QNH_WITHIN
+        return commanded["hectopascals"] if is_recent else None
+
+    async def _restore_qnh(self) -> None:
+        if not self.memory.get("qnh") or self._is_up(labels.QNH_SET_BIT):
             return
-        hectopascals = commanded["hectopascals"]
-        if not 0 <= time.time() - commanded["at"] < RESTORE_QNH_WITHIN:
+        if (hectopascals := self._recent_qnh()) is None:
             self.log.warning("the instrument forgot its QNH, which is too old to restore")
             return
         try:

@@ -160,6 +160,26 @@ def test_restoring_qnh_after_a_power_cut(start, restore, hours, qnh):
     assert simulator.qnh == rig.driver.known_values()["qnh"] == qnh
 
 
+@pytest.mark.parametrize(
+    ("frames_before", "is_cut", "hours", "restores"),
+    [(50, True, 1, 1), (50, False, 1, 0), (50, True, 13, 0), (0, True, 1, 0)],
+    ids=["reload", "reload with no cut", "old QNH", "new process"],
+)
+def test_a_power_cut_between_two_drivers(start, caplog, frames_before, is_cut, hours, restores):
+    rig, simulator = start(listen=1)
+    rig.command("qnh", "1020.5")
+    rig.wire.now += hours * 3600
+    rig.link.counters.frames = frames_before
+    rig.driver = type(rig.driver)(rig.driver.options, rig.driver.context)
+    if is_cut:
+        simulator.power_cycle()
+    rig.listen(1)
+    assert len(rig.postponed) == restores
+    rig.run_postponed()
+    assert simulator.qnh == (1020.5 if restores or not is_cut else 1013.25)
+    assert "too old" not in caplog.text
+
+
 def test_a_failed_restore_is_logged(start, caplog):
     rig, simulator = start(listen=1)
     rig.command("qnh", "1020.5")
