@@ -174,6 +174,8 @@ class BusAddress(TrackedSetting):
         `probe(address)` returns on any reply from there. `send(old, new)` returns on the
         acknowledgement, and raises NoReplyError without one, or InstrumentError on a refusal.
         """
+        if self._is_a_neighbours(new):
+            raise RefusedError(f"another configured device has address {new}")
         timeout = self._context.link.timeout
         # This leaves time for the last look, for a question to the old address, and a spare one.
         last_look_by = time.monotonic() + RESULT_WITHIN * max(timeout, 1) - 3 * timeout
@@ -209,8 +211,6 @@ class BusAddress(TrackedSetting):
         return CONFIRMED
 
     async def _check_free(self, new: int, probe: Ask[object]) -> None:
-        if self._is_a_neighbours(new):
-            raise RefusedError(f"another configured device has address {new}")
         if any(new in other.candidates for other in self._neighbours()):
             raise RefusedError(
                 f"another configured device may still move to address {new}; "

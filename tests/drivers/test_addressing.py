@@ -294,3 +294,11 @@ def test_an_edited_key_drops_the_stored_value_and_names_it(site, caplog, stored,
     bus = site(fact(*stored, configured=9))
     assert (bus.facts["address"], bus.address.current) == (None, 1)
     assert said in caplog.text if said else not caplog.text
+
+
+def test_a_neighbours_address_is_refused_even_if_the_instrument_cannot_be_found(monkeypatch):
+    site = Site(monkeypatch, fact(1, 5), at=None)
+    site.add_neighbour(3)
+    with pytest.raises(RefusedError, match="another configured device has address 3"):
+        asyncio.run(site.address.change(3, site.probe, site.send))
+    assert site.asked == site.sent == []
