@@ -171,13 +171,23 @@ def _check_content(stage: Stage, case: Case) -> None:
             report.violation("an invalid command was not refused", result.at, evidence)
         if is_duplicate and sent and result.status != sent[0].status:
             report.violation("a duplicate's result is not the first", result.at, evidence)
-    # A new process does not know the ids that the last one saw.
+    # A new process does not know the ids that the last one saw, nor does a reloaded device.
     restarts = sum(
         stop.start - IN_TRANSIT <= command.sent_at[-1] and command.sent_at[0] <= stop.end
         for stop in stage.bridge_outages
     )
+    if len(sent) > 1:
+        restarts += sum(
+            sent[0].at <= at <= sent[-1].at for at in _reloads_of(stage, command.device)
+        )
     if len(sent) > min(1 + restarts, len(command.sent_at)):
         report.violation("a command was sent twice", sent[-1].at, str(command))
+
+
+def _reloads_of(stage: Stage, device: str) -> list[float]:
+    line = rf"^(\S+ \S+) INFO {device}: stopping, since its settings have changed"
+    logs = (bridge.log for bridge in stage.rig.bridges)
+    return [true_time(at) for log in logs for at in re.findall(line, log, re.MULTILINE)]
 
 
 def _check_against_log(stage: Stage, results: list[Result], forgotten: list[Span]) -> None:

@@ -92,11 +92,12 @@ def _diagnose(
 
 
 def _command_times(stage: Stage) -> dict[str, list[float]]:
-    """When each device finished a command that had used its line."""
+    """By device, when a command that had used its line finished. It may be a neighbour's."""
     times: dict[str, list[float]] = {name: [] for name in stage.devices}
     for message in stage.recorder.read("result"):
         if (result := message.parse())["status"] != "refused":
-            times[message.device].append(time_of(result))
+            for device in stage.line_of(message.device).devices:
+                times[device.name].append(time_of(result))
     return times
 
 
