@@ -78,7 +78,8 @@ def _run_alone(args: Namespace, settings: Settings) -> "_Alone":
         raise UnknownDeviceError(args.device, ids)
     # Under systemd or Docker the bridge's state_dir may be another, which the user must notice.
     folder = settings.own_state_dir
-    print(f"No bridge is running, so this opens the port. Saved data: {folder}", file=sys.stderr)
+    notice = "No bridge is running with this device, so this opens the port."
+    print(f"{notice} Saved data: {folder}", file=sys.stderr)
     with closing(Store(folder)) as store:
         alone = _Alone(args, settings, store)
         run_until_signal(alone.run)
