@@ -3,6 +3,7 @@
 import math
 import re
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -15,6 +16,7 @@ Raw: TypeAlias = str | int | float  # a field, before a reading has made anythin
 _IN_A_NUMBER = "0123456789+-.eE "
 _SWAP_COMMA = str.maketrans(",.", ".,")
 _HEX = re.compile("(?:0[xX])?[0-9A-Fa-f]{1,16}")
+_STATUS_WORD = re.compile("0[0-9]*[eE][0-9]+")
 _FLOAT32 = struct.Struct(">f")
 _OTHER_NAMES = {"f": "f32", "real": "f32", "double": "f64", "word": "u16", "dword": "u32"}
 
@@ -103,6 +105,11 @@ def number_in(text: str) -> float | None:
         has_padded_sign = text.startswith(("+ ", "- "))  # as balances send it
         return number_in(text[0] + text[1:].lstrip()) if has_padded_sign else None
     return number + 0.0 if math.isfinite(number) else None  # the sum turns -0 into 0
+
+
+def status_in(text: str, reader: Callable[[str], float | None]) -> float | None:
+    """For `valid_if` and `map`. As a decimal number, the status word 00E0 would pass for 0000."""
+    return None if reader is not number_in_hex and _STATUS_WORD.fullmatch(text) else reader(text)
 
 
 def number_in_hex(text: str) -> int | None:

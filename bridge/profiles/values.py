@@ -18,7 +18,7 @@ from graphlib import TopologicalSorter
 from typing import NamedTuple, TypeAlias
 
 from bridge.model.readings import Quality, Reading, Sample, Signature, Value
-from bridge.profiles.numbers import Raw, number_in
+from bridge.profiles.numbers import Raw, number_in, status_in
 
 EXPONENTS = frozenset(range(-20, 21))  # SunSpec sends -32768 for a scale factor that it lacks
 
@@ -114,7 +114,7 @@ class Conversion:
     def value(self, raw: Raw | None) -> Value:
         """With a formula, the field's own number, which `computed` takes further."""
         if isinstance(raw, str):
-            number = self.number_in(raw)
+            number = status_in(raw, self.number_in) if self.table else self.number_in(raw)
         else:
             number = raw if raw is not None and math.isfinite(raw) else None
         if self.invalid and (raw in self.invalid or number in self.invalid):

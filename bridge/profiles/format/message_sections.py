@@ -26,7 +26,13 @@ from bridge.profiles.messages.polling import PolledMessages
 from bridge.profiles.messages.profile import MessageProfile, Query
 from bridge.profiles.messages.requests import BinaryTemplate, RequestTemplate, TextTemplate
 from bridge.profiles.messages.text import MAX_END, TextPattern
-from bridge.profiles.numbers import NumberType, number_in, number_in_hex, number_with_comma
+from bridge.profiles.numbers import (
+    NumberType,
+    number_in,
+    number_in_hex,
+    number_with_comma,
+    status_in,
+)
 from bridge.profiles.profile import Instruction
 from bridge.profiles.values import Condition, Conditions, Conversion
 from bridge.yamlfile.report import KeyPath, Report
@@ -164,7 +170,8 @@ class MessageSections(Sections[MessageKeys]):
             reader = number_in_hex if name in in_hex else in_decimal
             accepted = raw_values(wanted.texts, types_of(name, types), "valid_if", reader)
             # A status seldom changes, so its number is kept.
-            return Condition(name, accepted, wanted.is_negated, lru_cache(maxsize=8)(reader))
+            number_of = lru_cache(maxsize=8)(partial(status_in, reader=reader))
+            return Condition(name, accepted, wanted.is_negated, number_of)
 
         def converted(key: str, keys: FieldReadingKeys) -> Conversion:
             source = None if keys.sum else keys.field or key

@@ -51,6 +51,13 @@ def text_profile(profile, keys, more=""):
         ("{invalid: 0x7FFF, scale: 2}", "32767;", INVALID),
         ("{valid_if: {y: [A, 0]}}", "1;00", 1.0),
         ("{valid_if: {y: [A, 0]}}", "1;a", INVALID),
+        ("{valid_if: {y: '0000'}}", "1;00E0", INVALID),  # a status word, and not 0 * 10**0
+        ("{valid_if: {y: {not: '0000'}}}", "1;0E10", 1.0),
+        ("{valid_if: {y: 0}}", "1;0.00E+00", 1.0),
+        ("{valid_if: {y: 1000}}", "1;1E3", 1.0),
+        ("{map: {'0000': ok}}", "00E0;", INVALID),
+        ("{map: {'0000': ok, '00E0': hot}}", "00E0;", "hot"),
+        ("{scale: 1}", "0123E1;", 1230.0),
         ("{scale: 10, min: 0, max: 50}", "5;", 50.0),
         ("{scale: 10, max: 50}", "5.1;", {"x": None, "quality": {"x": "invalid_high"}}),
         ("{hex: true}", "3E80;", 16000.0),
