@@ -22,7 +22,7 @@ from bridge.model.commands import Action, Number, Outcome, Status
 from bridge.model.errors import BridgeError, InstrumentError
 from bridge.model.line import Line
 from bridge.model.readings import Quality, Sample, Value
-from bridge.support.clock import LONG_AGO
+from bridge.support.clock import FOR_EVER, LONG_AGO
 from bridge.yamlfile import fields
 
 STANDARD_QNH = 1013.25
@@ -69,6 +69,7 @@ class Pss8(Broadcasting):
         self._reported_qnh: float | None = None
         self._qnh_at = LONG_AGO
         self._qnh_reports = 0
+        self._failed_restore_at = FOR_EVER  # when it began
         self._calm_up_to = float(options.zero_max_airspeed)
         self._calm_since = self._calm_at = LONG_AGO  # the first and last of a run of calm cycles
 
@@ -78,6 +79,9 @@ class Pss8(Broadcasting):
 
     def receive(self, data: bytes, now: float) -> list[Sample]:
         samples = self._line.receive(data, now)
+        if self._line.resumed_at > self._failed_restore_at:  # the power or the port had gone again
+            self._failed_restore_at = FOR_EVER
+            self.context.later(self._restore_qnh)
         for sample in samples:
             values: Mapping[str, Any] = sample.values
             if sample.conditions is not self._settled:
@@ -205,9 +209,11 @@ class Pss8(Broadcasting):
         if (hectopascals := self._recent_qnh()) is None:
             self.log.warning("the instrument forgot its QNH, which is too old to restore")
             return
+        began = time.monotonic()
         try:
             await self._send_qnh(hectopascals)
         except BridgeError as error:
+            self._failed_restore_at = began
             self.log.warning("the instrument forgot its QNH, and restoring it failed: %s", error)
         else:
             self.log.info("the instrument forgot its QNH; restored %s hPa", hectopascals)

@@ -188,6 +188,23 @@ def test_a_failed_restore_is_logged(start, caplog):
     rig.listen(1)
     rig.run_postponed()
     assert "restoring it failed" in caplog.text
+    rig.listen(10)
+    assert not rig.postponed
+
+
+def test_a_restore_that_a_second_power_cut_spoils_is_tried_again(start, caplog):
+    rig, simulator = start(listen=1)
+    rig.command("qnh", "1020.5")
+    simulator.power_cycle()
+    rig.listen(1)
+    rig.wire.instruments = []
+    rig.run_postponed()
+    assert "restoring it failed" in caplog.text
+    rig.wire.instruments = [simulator]
+    rig.listen(1)
+    assert len(rig.postponed) == 1
+    rig.run_postponed()
+    assert simulator.qnh == rig.driver.known_values()["qnh"] == 1020.5
 
 
 def test_a_qnh_that_someone_else_set_is_not_restored():
