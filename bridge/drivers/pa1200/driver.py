@@ -59,6 +59,7 @@ class Pa1200(Polled):
         self._baud = TrackedSetting("baud", context.line.baud, context)
         self._registers: dict[str, Register] = {}  # by role, as last read
         self._walked = False
+        self._reconnects = 0  # the port's count at the last walk
         self._identified_at = LONG_AGO
         self._rates_to_search = itertools.cycle(BAUDS)
 
@@ -80,7 +81,8 @@ class Pa1200(Polled):
 
     async def poll(self) -> Sample:
         try:
-            if not self._walked:
+            # While it was unplugged, another program may have changed the probe's settings.
+            if not self._walked or self._reconnects != self.link.counters.reconnects:
                 await self._walk()
             elif self.options.serial or time.monotonic() - self._identified_at >= QUICKEST_SWAP:
                 await self._check_same_probe()
@@ -168,6 +170,7 @@ class Pa1200(Polled):
             raise InstrumentError("the probe has no register that this driver can read")
         self.set_identity({role: registers[role].text for role in IDENTITY if role in registers})
         self._registers, self._walked, self._identified_at = registers, True, time.monotonic()
+        self._reconnects = self.link.counters.reconnects
 
     async def _find_probe(self) -> int:
         """Settle on the probe's baud rate, and return how many registers it has."""

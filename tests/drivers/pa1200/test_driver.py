@@ -137,6 +137,17 @@ def test_a_swapped_probe_is_walked_anew():
     assert rig.driver.identity["model"] == "PA10/HT"
 
 
+def test_settings_are_read_again_after_a_replug_between_two_polls():
+    rig, simulator = start()
+    simulator.option |= 1  # another program chose the CRC meanwhile
+    rig.port_opened(again=True)
+    assert rig.poll() == GOOD
+    assert rig.driver.known_values()["error_detection"] == "crc"
+    rig.wire.sent.clear()
+    rig.poll()
+    assert len(rig.wire.sent) == 2
+
+
 def test_a_probe_without_a_known_reading_is_an_error():
     rig = Rig("pa1200")
     rig.wire.canned.extend([register("R0:I:R:2:*:VARS"), MANUAL[1]])
