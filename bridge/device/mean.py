@@ -9,10 +9,11 @@ from typing import Any
 from bridge.device.catalog import Catalog
 from bridge.device.current_values import View
 from bridge.model.payloads import round_values
-from bridge.model.readings import Json, Kind, Quality, Reading, Sample
+from bridge.model.readings import FLOAT32_DIGITS, Json, Kind, Quality, Reading, Sample
 
 BATCH = 64  # samples are summed by the column, which is several times cheaper than one by one
 MORE_DECIMALS = 4  # in a mean than in its samples
+SUM_NOISE = 1e-12  # of the largest sample: 0.1, 0.2 and -0.3 would give a mean of 1.85e-17
 
 
 def _decimals(number: float) -> int:
@@ -44,7 +45,9 @@ class _Sums:
             mean = self.total / self.count
             if not math.isfinite(mean):
                 return None  # the sum has overflowed
-            # Else the noise of the sum would show: 0.1, 0.2 and -0.3 would give 1.85e-17.
+            if reading.digits <= FLOAT32_DIGITS:
+                return mean if abs(mean) > SUM_NOISE * max(-self.lowest, self.highest) else 0.0
+            # With so many digits, the payload would show the noise of the sum in any mean.
             places = max(_decimals(self.lowest), _decimals(self.highest)) + MORE_DECIMALS
             return min(max(round(mean, places) + 0.0, self.lowest), self.highest)
         if math.hypot(self.north, self.east) < 1e-9 * self.count:

@@ -59,6 +59,13 @@ def test_a_mean_of_zero_has_no_noise():
     assert repr(Values().state({"a": 0.1}, {"a": 0.2}, {"a": -0.3})["a"]) == "0.0"
 
 
+@pytest.mark.parametrize(
+    ("samples", "mean"), [([20.0, 20.12345, 21.0], 20.37448), ([1.0] + [0.0] * 24999, 0.00004)]
+)
+def test_a_mean_keeps_its_digits_when_the_extremes_are_whole(samples, mean):
+    assert Values().state(*({"a": a} for a in samples))["a"] == pytest.approx(mean, rel=3e-7)
+
+
 def test_a_sum_that_overflows_gives_no_mean():
     state = Values().state({"a": 1e308}, {"a": 1e308})
     assert (state["a"], state["quality"]) == (None, {"a": "invalid"})
