@@ -84,6 +84,7 @@ async def _edit_between_qnh_and_power_cut(
         return
     qnh = rng.randint(8500, 11000) / 10
     command = Command(device.name, "qnh", qnh, {"qnh": qnh})
+    clock_offset = stage.clock.offset
     result = await commander.result_of(command, WORKS_WITHIN)
     if result.get("status") != "ok":
         if computer.qnh == qnh and (result or stage.is_calm(command.sent_at[0], time.time())):
@@ -97,6 +98,8 @@ async def _edit_between_qnh_and_power_cut(
     stage.note(f"{device.name}: power cut, with QNH {qnh}")
     if await holds_within(lambda: computer.qnh == qnh, WORKS_WITHIN):
         stage.report.count("Instruments", "QNHs restored after an edit and a power cut")
+    elif stage.clock.offset != clock_offset:  # a QNH's age goes by the system clock
+        stage.report.count("Instruments", "QNHs too old after a clock step")
     else:
         stage.report.violation("a QNH was not restored after an edit", time.time(), str(command))
 
