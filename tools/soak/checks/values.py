@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from tools.soak.checks.results import Span
 from tools.soak.clients import Message, time_of
 from tools.soak.line_faults import LATEST_REPLY
 from tools.soak.plant import Device
@@ -91,25 +92,27 @@ def _diagnose(
     return "a value was not sent"
 
 
-def _command_times(stage: Stage) -> dict[str, list[float]]:
-    """By device, when a command that had used its line finished. It may be a neighbour's."""
-    times: dict[str, list[float]] = {name: [] for name in stage.devices}
+def _command_times(stage: Stage) -> dict[str, list[Span]]:
+    """By device, each command that used its line, from sending to result. Neighbours' count too."""
+    sent_at = {command.id: command.sent_at[0] for command in stage.commands if command.id}
+    times: dict[str, list[Span]] = {name: [] for name in stage.devices}
     for message in stage.recorder.read("result"):
         if (result := message.parse())["status"] != "refused":
+            end = time_of(result)
             for device in stage.line_of(message.device).devices:
-                times[device.name].append(time_of(result))
+                times[device.name].append(Span(sent_at.get(result.get("id"), end), end))
     return times
 
 
 def _check_delay(
-    stage: Stage, message: Message, measured_at: float, longest: float, commands: list[float]
+    stage: Stage, message: Message, measured_at: float, longest: float, commands: list[Span]
 ) -> None:
     deadline = measured_at + longest + SLACK
     # No poll goes unanswered while a command holds the line, and a state must follow the command.
     if stage.devices[message.device].is_polled:
-        latest = min(message.at, deadline + LONGEST_HOLD)
-        finished = max((at for at in commands if measured_at < at <= latest), default=-math.inf)
-        deadline = max(deadline, finished + STATE_FOLLOWS_WITHIN + SLACK)
+        ends = (each.end for each in commands if each.start <= message.at)
+        in_time = (end for end in ends if measured_at < end <= deadline + LONGEST_HOLD)
+        deadline = max(deadline, max(in_time, default=-math.inf) + STATE_FOLLOWS_WITHIN + SLACK)
     for outage in stage.broker_outages:
         # A stopped broker keeps what it had taken, and a stalled one's socket goes on taking.
         takes_until = outage.end if outage.kind == "stall" else outage.start + SLACK
