@@ -154,7 +154,7 @@ def test_a_command_goes_ahead_of_waiting_polls_and_spares_the_neighbours(rig):
     order = []
     for tilt in tilts:
         tilt.reply_delay = 0.3
-        tilt.before_request = lambda request: order.append(request[2])
+        tilt.before_request = lambda request: order.append((request[1], request[2]))
     wire = rig.wire(*tilts, paced=True)
     common = {"driver": "pst20", "port": wire.port, "interval": 0.1, "timeout": 5}
     rig.start({f"t{tilt.address}": {**common, "address": tilt.address} for tilt in tilts})
@@ -163,7 +163,9 @@ def test_a_command_goes_ahead_of_waiting_polls_and_spares_the_neighbours(rig):
     rig.mqtt.command("t1", "unknown")  # answered at once, so the zeroing is waiting by now
     asked = len(order)
     rig.mqtt.wait("t1/result", status="ok")
-    assert order.index(ZERO) <= asked
+    # The poll that has the bus ends first. It may be unseen yet, or read a doubtful reply again.
+    polled_first = {address for address, _ in order[asked : order.index((1, ZERO))]}
+    assert len(polled_first) <= 1
     rig.mqtt.wait("t1/state", angle_x=0)
     for n in range(2, 7):
         assert {state["angle_x"] for state in rig.mqtt.values(f"t{n}/state")} == {n}
