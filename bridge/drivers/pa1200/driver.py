@@ -58,8 +58,7 @@ class Pa1200(Polled):
         super().__init__(options, context)
         self._baud = TrackedSetting("baud", context.line.baud, context)
         self._registers: dict[str, Register] = {}  # by role, as last read
-        self._walked = False
-        self._reconnects = 0  # the port's count at the last walk
+        self._walked_for: int | None = None  # the connection on which all registers were read
         self._identified_at = LONG_AGO
         self._rates_to_search = itertools.cycle(BAUDS)
 
@@ -82,7 +81,7 @@ class Pa1200(Polled):
     async def poll(self) -> Sample:
         try:
             # While it was unplugged, another program may have changed the probe's settings.
-            if not self._walked or self._reconnects != self.link.counters.reconnects:
+            if self._walked_for != self.link.counters.reconnects:
                 await self._walk()
             elif self.options.serial or time.monotonic() - self._identified_at >= QUICKEST_SWAP:
                 await self._check_same_probe()
@@ -99,7 +98,7 @@ class Pa1200(Polled):
                 await self._check_same_probe()
             return sample_of(poll)
         except BridgeError:
-            self._walked = False  # what answers next may be another probe
+            self._walked_for = None  # what answers next may be another probe
             raise
 
     async def identify(self) -> Json:
@@ -169,8 +168,8 @@ class Pa1200(Polled):
         if not registers.keys() & MEASURED:
             raise InstrumentError("the probe has no register that this driver can read")
         self.set_identity({role: registers[role].text for role in IDENTITY if role in registers})
-        self._registers, self._walked, self._identified_at = registers, True, time.monotonic()
-        self._reconnects = self.link.counters.reconnects
+        self._registers, self._identified_at = registers, time.monotonic()
+        self._walked_for = self.link.counters.reconnects
 
     async def _find_probe(self) -> int:
         """Settle on the probe's baud rate, and return how many registers it has."""
@@ -262,7 +261,7 @@ class Pa1200(Polled):
                     await self._finish_write()
             raise
         finally:
-            self._walked = False  # whatever happened, the next poll reads it all anew
+            self._walked_for = None  # whatever happened, the next poll reads it all anew
 
     async def _unprotect(self, option: int) -> int:
         # With this stored, a poll finishes the job even after a crash.
