@@ -95,11 +95,16 @@ class PollingDriver(ProfileDriver[SomeProfile], Polled):
         """An instrument that has not answered may have been switched off, and lost its setup."""
         set_up_for, self._set_up_for = self._set_up_for, None
         connection = self.link.counters.reconnects
-        if set_up_for != connection:
-            await self._set_up()
-        sample = await self._read()
+        if set_up_for == connection:
+            sample = await self._read()
+        else:
+            sample = await self._set_up_and_read()
         self._set_up_for = connection
         return sample
+
+    async def _set_up_and_read(self) -> Sample:
+        await self._set_up()
+        return await self._read()
 
     @abstractmethod
     async def _set_up(self) -> None: ...

@@ -45,17 +45,15 @@ class PolledMessages(MessageDriver, PollingDriver[MessageProfile]):
             f for twins in by_form.values() for f in set.union(*twins) - set.intersection(*twins)
         }
 
-    async def poll(self) -> Sample:
+    async def _set_up_and_read(self) -> Sample:
         """An instrument that was silent may have been switched on just after its setup was sent.
 
         Unless the setup opens with a reply, it is sent again once the instrument has answered.
         """
-        setup, counters = self.profile.setup, self.link.counters
-        is_unconfirmed = setup and not setup[0].expect and self._set_up_for != counters.reconnects
-        sample = await super().poll()
-        if is_unconfirmed and counters.timeouts:
-            self._set_up_for = None
-            return await super().poll()
+        sample = await super()._set_up_and_read()
+        setup = self.profile.setup
+        if setup and not setup[0].expect and self.link.counters.timeouts:
+            return await super()._set_up_and_read()
         return sample
 
     async def _read(self) -> Sample:
