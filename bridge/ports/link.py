@@ -182,7 +182,7 @@ class Link:
         """If replies say what they hold, a mistake costs only age, and one timeout is enough."""
         alike = request, *(rival.request for rival in instrument.rivals(request))
         is_risky = any(each.is_command or each.is_anonymous for each in alike)
-        silence = self._patience if is_risky else self.timeout
+        silence = self.patience if is_risky else self.timeout
         latest = time.monotonic() + 2 * silence
         while instrument.rivals(request):
             now, until = time.monotonic(), instrument.active_at + silence
@@ -201,7 +201,7 @@ class Link:
         return len(self.bus.members) > 1 and not self._is_urgent
 
     @property
-    def _patience(self) -> float:
+    def patience(self) -> float:
         return max(self.timeout, min(PATIENCE_TIMEOUTS * self.timeout, LONGEST_PATIENCE))
 
     async def _exchange(
@@ -238,7 +238,7 @@ class Link:
     def _failure(self, exchange: Exchange, waited: float) -> NoReplyError:
         request = exchange.request
         if request.is_anonymous and not request.protocol.sender:
-            self.holds_up_others = self._patience + self.timeout
+            self.holds_up_others = self.patience + self.timeout
         if exchange.gateway_failure:
             return NoReplyError(exchange.gateway_failure)
         if exchange.stage is Stage.DOUBTFUL:
@@ -262,7 +262,7 @@ class Link:
         self.send(request.data)
         exchange = Exchange(request, now, bus.sent_until + within, first_try)
         if request.may_be_overtaken:
-            exchange.overtaken_until = now + self._patience
+            exchange.overtaken_until = now + self.patience
         self._conversation.begin(
             exchange, self._reply_counters, bus.line, is_chattering=bus.is_chattering
         )

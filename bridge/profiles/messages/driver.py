@@ -14,7 +14,6 @@ from bridge.profiles.profile import Instruction
 
 UNWANTED_REPLY_WITHIN = 1.0  # for a command with no `expect`; the next request waits so long
 BURST_GAP = 0.02  # USB adapters hand bytes over every 16 ms, so a shorter silence ends no reply
-LATE_LINES_TIMEOUTS, LATE_LINES_WITHIN = 5, 5.0  # as long as the link waits for a late reply
 
 PROTOCOL: WireProtocol[Message] = WireProtocol(
     "messages", content=lambda message: (message.fields, message.replies)
@@ -80,7 +79,7 @@ class MessageDriver(ProfileDriver[MessageProfile]):
                 raise NoReplyError(f"not all {len(query.expect)} lines of the reply came in time")
         except NoReplyError:
             link.counters.timeouts += 1
-            await link.pause(min(LATE_LINES_TIMEOUTS * link.timeout, LATE_LINES_WITHIN))
+            await link.pause(link.patience)
             raise
         return lines
 

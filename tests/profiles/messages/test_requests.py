@@ -65,6 +65,15 @@ def test_late_and_lost_lines_land_on_no_other_reading(profile, seed):
     assert [rig.poll() for _ in range(2)][-1] == VALUES
 
 
+@pytest.mark.parametrize(("timeout", "late"), [(0.5, [0.6, 2.9]), (8, [9, 15])])
+def test_the_last_line_of_a_late_reply_is_waited_out_at_any_timeout(profile, timeout, late):
+    delays = iter([0.01, 0.01, *late])
+    instrument = Instrument(REPLIES, lambda: next(delays, 0.01))
+    rig = Rig(profile(MONITOR), instrument, link={"timeout": timeout})
+    assert "c" not in rig.poll()
+    assert rig.poll() == VALUES
+
+
 def test_other_lines_may_stand_between_those_of_a_reply(profile):
     text = 'protocol: text\npoll: {send: "?\\r", expect: ["A {a}", "B {b}"]}\nreadings: {a: , b: }'
     rig = Rig(profile(text), Instrument({b"?\r": b"Report\nA 1\n---\nB 2\n"}))
