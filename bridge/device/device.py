@@ -254,7 +254,7 @@ class BaseDevice(ABC, Generic[SomeDriver]):
     def _run_between_commands(self, procedure: Callable[[], Awaitable[None]]) -> None: ...
 
     def _neighbours(self) -> list["BaseDevice[Driver]"]:
-        return [m for m in self._bus.members if isinstance(m, BaseDevice) and m is not self]
+        return [m for m in self._bus.members if m is not self and isinstance(m, BaseDevice)]
 
     def _guarded(self, work: Callable[[], None]) -> None:
         try:

@@ -64,13 +64,15 @@ class PolledDevice(CommandedDevice[Polled]):
             if due > time.monotonic():
                 await self._wait_until(due)
             await self._bus.opened.wait()
-            async with self._link.turn(urgent=False):
-                self._poll_now.clear()
-                began = time.monotonic()
-                try:
-                    await self._poll(is_regular=began >= due - SHORTEST_RETRY)
-                except Exception as bug:
-                    self._restart(bug)
+            await self._link.take_turn(urgent=False)
+            self._poll_now.clear()
+            began = time.monotonic()
+            try:
+                await self._poll(is_regular=began >= due - SHORTEST_RETRY)
+            except Exception as bug:
+                self._restart(bug)
+            finally:
+                self._link.give_up_turn()
             due = max(self._next_due(due, began), self._resume_at)
 
     async def _wait_until(self, due: float) -> None:
@@ -122,13 +124,15 @@ class PolledDevice(CommandedDevice[Polled]):
         self._take([sample], self._polls)
 
     def _next_due(self, due: float, began: float) -> float:
-        now, neighbours = time.monotonic(), self._neighbours()
         if not self._is_online:
             due = began + min(self._settings.poll, LONGEST_RETRY)
         elif began >= due - SHORTEST_RETRY:
             due += self._settings.poll
             # After a hold-up the rhythm begins anew, rather than catching up in a burst.
             due = due if due > began else began + self._settings.poll
+        if self._is_online and not self._misses:
+            return due
+        now, neighbours = time.monotonic(), self._neighbours()
         if self._misses:
             # If each late reply answered the next poll, a slow device would hog the bus for ever.
             due = max(due, now + (self._settings.timeout if neighbours else SHORTEST_RETRY))

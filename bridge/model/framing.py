@@ -101,13 +101,14 @@ class MarkerDecoder(Decoder[Message]):
         return self._scan(self.held + self._prepare(as_received(data)), final=False)
 
     def finish(self) -> list[Message]:
-        return self._scan(self.held, final=True)
+        return self._scan(self.held, final=True) if self.held else []
 
     def _scan(self, buffer: bytes, final: bool) -> list[Message]:
         messages: list[Message] = []
         position = 0
         while (start := self._find(buffer, position)) >= 0:
-            self._note_gap(buffer[position:start])
+            if start > position:
+                self._note_gap(buffer[position:start])
             try:
                 found = self._read(buffer, start, final)
                 if found is None and final:
@@ -127,7 +128,8 @@ class MarkerDecoder(Decoder[Message]):
                 return messages
             message, position = found
             messages.append(message)
-        self._note_gap(buffer[position:])
+        if position < len(buffer):
+            self._note_gap(buffer[position:])
         self.held = b""
         return messages
 

@@ -89,19 +89,31 @@ class Link:
 
     @asynccontextmanager
     async def turn(self, *, urgent: bool) -> AsyncIterator[None]:
-        await self._take_turn(urgent)
+        await self.take_turn(urgent=urgent)
         try:
             yield
         finally:
-            self._give_up_turn()
+            self.give_up_turn()
+
+    async def take_turn(self, *, urgent: bool) -> None:
+        await self.bus.turns.acquire(urgent=urgent)
+        self._holder, self._is_urgent = asyncio.current_task(), urgent
+        self.bus.catch_up()
+
+    def give_up_turn(self) -> bool:
+        # A task that was cancelled in a pause has no turn to give up.
+        if has_turn := self._holder is asyncio.current_task():
+            self._holder = None
+            self.bus.turns.release()
+        return has_turn
 
     async def pause(self, seconds: float) -> None:
         """Wait, and let others use the bus meanwhile."""
         was_urgent = self._is_urgent
-        has_turn = self._give_up_turn()
+        has_turn = self.give_up_turn()
         await asyncio.sleep(seconds)
         if has_turn:
-            await self._take_turn(urgent=True)
+            await self.take_turn(urgent=True)
             self._is_urgent = was_urgent
 
     async def set_baud(self, baud: int) -> None:
@@ -293,15 +305,3 @@ class Link:
             await bus.await_news(until)
             bus.catch_up()
         bus.is_chattering = bus.heard_at + gap > latest
-
-    async def _take_turn(self, urgent: bool) -> None:
-        await self.bus.turns.acquire(urgent=urgent)
-        self._holder, self._is_urgent = asyncio.current_task(), urgent
-        self.bus.catch_up()
-
-    def _give_up_turn(self) -> bool:
-        # A task that was cancelled in a pause has no turn to give up.
-        if has_turn := self._holder is asyncio.current_task():
-            self._holder = None
-            self.bus.turns.release()
-        return has_turn

@@ -45,7 +45,7 @@ class NumberType:
         if self.name[0] != "f":
             return int.from_bytes(data, self.order, signed=self.name[0] == "s")
         number: float = self._float.unpack(data)[0]
-        return _shortest_float32(number) if self.size == 4 else number
+        return shortest_float32(number) if self.size == 4 else number
 
     def from_bits(self, bits: int) -> int | float:
         return self.unpack(bits.to_bytes(self.size, self.order))
@@ -71,10 +71,9 @@ BINARY_TYPES = {"u8": NumberType("u8", 1), "s8": NumberType("s8", 1)} | {
     for name in ("u16", "s16", "u24", "s24", "u32", "s32", "f32", "f64")
     for end in ("be", "le")
 }
-REGISTER_TYPES = {
-    name: NumberType(name, int(name[1:]) // 8)
-    for name in ("u16", "s16", "u32", "s32", "f32", "f64", "u64", "s64")
-}
+_REGISTER_NAMES = ("u16", "s16", "u32", "s32", "f32", "f64", "u64", "s64")
+REGISTER_FORMATS = dict(zip(_REGISTER_NAMES, "HhIifdQq", strict=True))  # for `struct`
+REGISTER_TYPES = {name: NumberType(name, int(name[1:]) // 8) for name in _REGISTER_NAMES}
 
 
 def our_name(text: str) -> str:
@@ -85,7 +84,7 @@ def our_name(text: str) -> str:
     return _OTHER_NAMES.get(name, name)
 
 
-def _shortest_float32(number: float) -> float:
+def shortest_float32(number: float) -> float:
     """The fewest digits that mean the same 32 bits: 0.1, not 0.10000000149."""
     if abs(number) < 1e38:  # closer to the end of the range, rounding up would overflow
         for digits in (6, 7, 8, 9):

@@ -17,7 +17,7 @@ from bridge.model.readings import Json
 from bridge.ports.link import Link
 from bridge.profiles.catalog import DriverKind
 from bridge.profiles.messages.profile import MessageProfile
-from bridge.profiles.modbus.codec import NOT_THESE, Span, Table, planned
+from bridge.profiles.modbus.codec import NOT_THESE, Span, Table
 from bridge.profiles.modbus.line import read_span
 from bridge.profiles.modbus.profile import ModbusProfile, RawValues
 from bridge.profiles.profile import Profile
@@ -154,7 +154,7 @@ class ModbusProbe(Probe):
     ) -> evidence.Values | None:
         """None if the instrument does not give the profile's first registers."""
         raw: RawValues = dict.fromkeys(location.key for location in profile.locations)
-        for span in planned((each.span for each in profile.locations), profile.max_registers):
+        for span in profile.reads():
             with suppress(InstrumentError):
                 reply = await read_span(link, address, span, fences=[fence])
                 raw |= profile.raw_values(span, reply, None)

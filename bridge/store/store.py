@@ -260,4 +260,4 @@ class Memory:
             raise
 
     def _would_change(self, facts: Mapping[str, Any]) -> bool:
-        return any(key not in self or self.get(key) != value for key, value in facts.items())
+        return not facts.items() <= self._facts.items()

@@ -25,7 +25,7 @@ from bridge.model.framing import (
     MarkerDecoder,
 )
 from bridge.profiles.modbus.options import MOST_REGISTERS
-from bridge.profiles.numbers import NumberType
+from bridge.profiles.numbers import REGISTER_FORMATS, NumberType, Raw, shortest_float32
 
 REFUSAL = 0x80
 LONGEST_FRAME = 260
@@ -108,12 +108,35 @@ class Location:
     type: NumberType
     order: str
 
-    def raw_in(self, span: Span, data: bytes) -> int | float:
-        """From the `data` that a read of `span` gave."""
-        at = self.span.start - span.start
-        if span.table.has_bits:
-            return data[at // 8] >> at % 8 & 1
-        return self.type.unpack(reordered(data[2 * at : 2 * at + self.type.size], self.order))
+
+class ReplyLayout:
+    """Takes the readings' numbers from the data of one read.
+
+    Reading them one by one would be a tenth of a poll's work. So their bytes are picked in the
+    order ABCD, and unpacked in one call.
+    """
+
+    def __init__(self, read: Span, locations: Iterable[Location]) -> None:
+        inside = {each: each.span.start - read.start for each in locations if read.holds(each.span)}
+        self.keys = [each.key for each in inside]
+        self._bits = {each.key: at for each, at in inside.items() if read.table.has_bits}
+        self._positions = [
+            2 * at + byte
+            for each, at in inside.items()
+            for byte in reordered(bytes(range(each.type.size)), each.order)
+        ]
+        formats = (REGISTER_FORMATS[each.type.name] for each in inside)
+        self._numbers = struct.Struct(">" + "".join(formats))
+        self._float32_keys = [each.key for each in inside if each.type.name == "f32"]
+
+    def values_in(self, data: bytes) -> dict[str, Raw]:
+        if self._bits:
+            return {key: data[at // 8] >> at % 8 & 1 for key, at in self._bits.items()}
+        numbers = self._numbers.unpack(bytes(map(data.__getitem__, self._positions)))
+        values = dict(zip(self.keys, numbers, strict=True))
+        for key in self._float32_keys:
+            values[key] = shortest_float32(values[key])
+        return values
 
 
 def planned(spans: Iterable[Span], most_registers: int = MOST_REGISTERS) -> list[Span]:

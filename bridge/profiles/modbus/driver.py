@@ -40,8 +40,7 @@ class ModbusDriver(PollingDriver[ModbusProfile]):
         super().__init__(profile, options, context)
         self.address = BusAddress("modbus", options.address, context)
         self._is_tcp = options.framing == "tcp"
-        self._most_registers = options.max_registers or self.profile.max_registers
-        self._reads = planned((each.span for each in self.profile.locations), self._most_registers)
+        self._reads = profile.reads(options.max_registers)
         self._refused: set[Span] = set()
         self._failure: Reply | None = None  # an exception of this poll that is about no register
 

@@ -202,7 +202,7 @@ def request_on(
 ) -> WireRequest[Frame]:
     """With a new transaction id, or with the gap that RTU needs on this line."""
 
-    def fences() -> Iterator[WireRequest[Frame]]:
+    def fences() -> "Iterator[WireRequest[Frame]]":  # in quotes, or each poll would build the type
         return (request_on(line, each, fences_for, is_tcp=is_tcp) for each in fences_for(request))
 
     if is_tcp:

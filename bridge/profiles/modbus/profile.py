@@ -15,6 +15,7 @@ from bridge.profiles.modbus.codec import (
     ModbusRequest,
     RecordingDecoder,
     Reply,
+    ReplyLayout,
     Span,
     planned,
     reordered,
@@ -47,7 +48,8 @@ class Target:
     def held_in(self, read: Span, data: bytes) -> bytes:
         """What the reply to `read` shows here, in the form that `encode` gives."""
         if read.table.has_bits:
-            return COIL_ON if self.location.raw_in(read, data) else COIL_OFF
+            is_on = ReplyLayout(read, [self.location]).values_in(data)[self.location.key]
+            return COIL_ON if is_on else COIL_OFF
         return data
 
 
@@ -64,6 +66,9 @@ class ModbusProfile(Profile):
     max_registers: int
     address_instruction: Instruction | None
 
+    def reads(self, most_registers: int | None = None) -> list[Span]:
+        return planned((each.span for each in self.locations), most_registers or self.max_registers)
+
     def too_few_registers(self, limit: int | None) -> str | None:
         """What is wrong with a `max_registers` that would cut a number in two."""
         widest = max(self.locations, key=lambda location: location.span.size, default=None)
@@ -72,8 +77,7 @@ class ModbusProfile(Profile):
         return None
 
     def decode(self, chunks: Iterable[bytes], rejected: Counter[str]) -> Iterator[Sample]:
-        reads = planned((each.span for each in self.locations), self.max_registers)
-        decoder = RecordingDecoder(rejected, reads)
+        decoder = RecordingDecoder(rejected, self.reads())
         order = [each.key for each in sorted(self.locations, key=lambda each: each.span)]
         by_address: dict[int, Collector] = defaultdict(lambda: Collector(self.conversions, order))
         for request, reply in decoder.read_all(chunks):
@@ -92,15 +96,14 @@ class ModbusProfile(Profile):
             ]
 
     def raw_values(self, span: Span, reply: Reply, explain: Explain | None) -> RawValues:
-        inside = _locations_in(self, span)
-        is_refused = reply.refusal is not None
-        raw = {} if is_refused else {each.key: each.raw_in(span, reply.data) for each in inside}
+        layout, is_refused = _layout(self, span), reply.refusal is not None
+        raw = {} if is_refused else layout.values_in(reply.data)
         if explain:
             verdict = f"is {reply.meaning}" if is_refused else f"gives {listed(raw)}"
             explain(f"{span}: {in_hex(reply.frame)} {verdict}")
-        return {location.key: None for location in inside} if is_refused else dict(raw)
+        return dict.fromkeys(layout.keys) if is_refused else dict(raw)
 
 
 @lru_cache(maxsize=256)
-def _locations_in(profile: ModbusProfile, span: Span) -> list[Location]:
-    return [location for location in profile.locations if span.holds(location.span)]
+def _layout(profile: ModbusProfile, span: Span) -> ReplyLayout:
+    return ReplyLayout(span, profile.locations)
