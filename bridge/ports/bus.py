@@ -229,7 +229,7 @@ class Bus:
 
     def _open_port(self) -> Port:
         if self._port is None:
-            raise PortError("not open")
+            raise PortError("the port is not open")
         return self._port
 
     async def _new_port(self) -> Port:

@@ -9,6 +9,7 @@ from bridge.drivers.pa1200.codec import ReplyDecoder, crc16
 from bridge.model.errors import (
     InstrumentError,
     NoReplyError,
+    PortError,
     RefusedError,
     StoreError,
     WrongInstrumentError,
@@ -146,6 +147,14 @@ def test_settings_are_read_again_after_a_replug_between_two_polls():
     rig.wire.sent.clear()
     rig.poll()
     assert len(rig.wire.sent) == 2
+
+
+def test_a_command_that_meets_a_replug_says_that_the_port_is_not_open():
+    rig, _ = start()
+    rig.wire.hang_up()
+    rig.listen(0.01)
+    with pytest.raises(PortError, match=r"^the port is not open$"):
+        rig.perform("error_detection", "crc")
 
 
 def test_a_probe_without_a_known_reading_is_an_error():
