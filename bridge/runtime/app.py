@@ -26,6 +26,7 @@ from bridge.support.waiting import holds_within
 
 # Together with the commands' grace, these stay under the five seconds that a stop may take.
 LEAVE_WITHIN = 1.2
+LAST_RESULTS_WITHIN = 0.2
 SAVE_WITHIN = 0.7
 
 ERASE_WITHIN = 8.0
@@ -65,8 +66,11 @@ class App:
         """Run until `stop`. An exception in any part ends all others, and is raised here."""
         Log("bridge").info("instrument2mqtt %s starts as '%s'", __version__, self.settings.id)
         async with running(self._services(reloader)):
-            await self.supervisor.run(self.settings.devices, stop)
-            await self.publisher.leave(LEAVE_WITHIN)
+            # A command that the broker takes before our `offline` still gets its refusal.
+            async with running([self._take_commands()]):
+                await self.supervisor.run(self.settings.devices, stop)
+                await self.publisher.leave(LEAVE_WITHIN)
+            await self.publisher.finish_sending(LAST_RESULTS_WITHIN)
             if erase:
                 await self.publisher.erase(ERASE_WITHIN)
             await self.publisher.history.commit(SAVE_WITHIN)
@@ -113,7 +117,6 @@ class App:
     def _services(self, reloader: Reloader | None) -> Iterable[Coroutine[None, None, None]]:
         yield self._store.run()
         yield self._publish()
-        yield self._take_commands()
         path = reloader.path if reloader else None
         yield control.Server(self.settings, path, partial(self._answer, reloader)).run()
         if reloader:

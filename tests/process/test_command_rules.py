@@ -5,7 +5,8 @@ import json
 import pytest
 
 from bridge.simulators import Fidas, Pst20
-from harness.system import wait_for
+from harness.rig import patched
+from harness.system import PATIENCE, wait_for
 
 NEVER = "1h"
 READ, ZERO, FILTER = 0x8C, 0x8E, 0x8A
@@ -147,6 +148,36 @@ def test_a_stop_answers_what_runs_and_what_waits(rig):
         result.get("id"): result["status"] for result in rig.mqtt.wait_count("dev/result", 3)
     }
     assert (statuses[0], statuses[1]) == ("failed", "refused")
+
+
+def test_a_stop_takes_no_command_whose_result_it_cannot_send(rig):
+    go_on = rig.folder / "go on"
+    held_in_its_last_step = f"""
+        import asyncio, os, time
+        from bridge.history.history import History
+        async def commit(self, within):
+            print("last step", flush=True)
+            while not os.path.exists({str(go_on)!r}):
+                time.sleep(0.01)
+            for _ in range(3):  # turns in which commands can be read, but no result acknowledged
+                await asyncio.sleep(0)
+        History.commit = commit
+    """
+    config = rig.configure({"dev": {"driver": "pst20", "port": rig.wire(Pst20()).port}})
+    rig.mqtt.sync()
+    bridge = rig.launch(config, command=patched(held_in_its_last_step))
+    rig.mqtt.wait("dev/availability", "online")
+    rig.mqtt.command("dev", "unknown")
+
+    bridge.process.terminate()
+    bridge.wait_log("last step")
+    for _ in range(4):
+        rig.mqtt.publish("dev/set/unknown", "PRESS")
+    go_on.touch()
+    assert bridge.process.wait(PATIENCE) == 0
+    rig.mqtt.sync()
+
+    assert len(rig.mqtt.on("dev/result")) == bridge.log.count("command unknown: refused")
 
 
 def test_a_command_goes_ahead_of_waiting_polls_and_spares_the_neighbours(rig):

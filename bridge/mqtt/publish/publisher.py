@@ -85,6 +85,9 @@ class Publisher:
         """Publish `offline`. If that is not acknowledged in time, the broker sends our will."""
         self._is_leaving = True
         self._presence.say_offline()
+        await self.finish_sending(within)
+
+    async def finish_sending(self, within: float) -> None:
         await holds_within(
             lambda: not self.client.is_connected or self._has_said_everything(), within
         )
