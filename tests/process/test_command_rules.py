@@ -1,6 +1,7 @@
 """The rules that all commands share."""
 
 import json
+import signal
 
 import pytest
 
@@ -14,6 +15,21 @@ READ, ZERO, FILTER = 0x8C, 0x8E, 0x8A
 
 def codes(simulator):
     return [request[2] for request in simulator.requests]
+
+
+def start_patient(rig, tilt, **keys):
+    """As `rig.one`, with a timeout that no test reaches.
+
+    A reload brings it, since the bridge listens for half a timeout after a port's first reply.
+    """
+    wire = rig.wire(tilt, link=rig.folder / "tty")
+    device = {"driver": "pst20", "port": wire.port, **keys}
+    bridge = rig.start({"dev": device})
+    rig.configure({"dev": device | {"timeout": PATIENCE}})
+    rig.mqtt.forget()
+    bridge.process.send_signal(signal.SIGHUP)
+    rig.mqtt.wait("dev/availability", "online")
+    return wire, bridge
 
 
 def test_a_result_names_the_command_its_id_and_its_value(rig):
@@ -95,7 +111,7 @@ def test_an_offline_device_is_refused(rig):
 
 def test_a_repeated_id_gets_the_first_result_even_while_that_runs(rig):
     tilt = Pst20()
-    rig.one("pst20", tilt, timeout=5)
+    start_patient(rig, tilt)
     tilt.reply_delay = 0.3
     for _ in range(2):
         rig.mqtt.publish("dev/set/zero", {"id": 1})
@@ -111,12 +127,14 @@ def test_a_repeated_id_gets_the_first_result_even_while_that_runs(rig):
 @pytest.mark.slow
 def test_sixteen_may_wait_and_none_longer_than_fifteen_seconds(rig):
     tilt = Pst20()
-    rig.one("pst20", tilt, interval=NEVER, timeout=17)
+    wire, _ = start_patient(rig, tilt, interval=NEVER)
     tilt.drop_replies = 1
     rig.mqtt.publish("dev/set/zero", {"id": "slow"})
     wait_for(lambda: tilt.zeroings)
     for number in range(18):
         rig.mqtt.publish("dev/set/filter", {"id": number, "value": number})
+    assert "slow" not in [result["id"] for result in rig.mqtt.wait_count("dev/result", 18)]
+    wire.unplug()  # which ends the slow one
     results = {result["id"]: result for result in rig.mqtt.wait_count("dev/result", 19)}
 
     assert all("already waiting" in results[number]["message"] for number in (16, 17))
@@ -205,7 +223,7 @@ def test_a_command_goes_ahead_of_waiting_polls_and_spares_the_neighbours(rig):
 
 def test_a_stop_does_not_send_what_waits_for_the_bus(rig):
     tilt = Pst20()
-    _, bridge = rig.one("pst20", tilt, interval=0.1, timeout=30)
+    _, bridge = start_patient(rig, tilt, interval=0.1)
     tilt.ignore_requests = 1
     wait_for(lambda: tilt.ignore_requests == 0)
     rig.mqtt.publish("dev/set/zero", "PRESS")
