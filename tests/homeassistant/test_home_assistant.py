@@ -153,7 +153,7 @@ def test_each_kind_of_control_in_a_home_assistant_that_starts_later(rig, site):
 
 def test_what_the_simulators_do_not_show(rig):
     """One Home Assistant for all of these, as each takes ten seconds to start."""
-    wire, bridge = rig.one("pst20", Pst20(), interval=0.2)
+    wire, bridge = rig.one("pst20", Pst20(), interval=0.2, timeout=2)
     wire.echo = 2
     rig.mqtt.wait_count("dev/state", 4)
     home = HomeAssistant(rig, "--recorder")

@@ -4,7 +4,7 @@ import pytest
 
 from bridge.model.payloads import round_values
 from bridge.simulators import Pss8
-from harness.system import wait_for
+from harness.system import PATIENCE, wait_for
 
 CALM = 550  # cycles: a little over the five seconds
 
@@ -83,10 +83,19 @@ def test_zeroing_waits_for_calm_and_is_sent_in_the_gap(rig, rate):
     wire = start(rig, air)
     assert "airspeed" in rig.mqtt.command("dev", "zero_airspeed")["message"]
     assert wire.received == b""
-    wait_cycles(rig, 6 * rate)
+    wait_cycles(rig, 5 * rate)
+
+    def status_once_calm(name):
+        """At 1 Hz, a cycle that is half a second late starts the five seconds again."""
+        for _ in range(PATIENCE):
+            result = rig.mqtt.command("dev", name)
+            if result["status"] != "refused" or "still air" not in result["message"]:
+                break
+            wait_cycles(rig, 1)
+        return result["status"]
 
     commands = ["zero_airspeed", "zero_angle_of_attack", "zero_angle_of_sideslip"]
-    assert [rig.mqtt.command("dev", name)["status"] for name in commands] == ["ok", "sent", "sent"]
+    assert [status_once_calm(name) for name in commands] == ["ok", "sent", "sent"]
     wait_for(lambda: air.zeroings == commands)
     assert wire.received == b"".join(2 * (b"\x04%cF0F0\r" % code) for code in (0x82, 0x83, 0x84))
     assert air.lost_commands == 0
@@ -143,6 +152,7 @@ def test_collisions_on_a_late_line_splice_nothing_and_are_explained(rig):
     wait_for(has_collided)
     assert all(each["status"] == "failed" and "too late" in each["message"] for each in results)
     assert bridge.log.count("WARNING dev: bytes reach the bridge too late") == 1
+    streamed = rig.mqtt.values("dev/stream")  # first, since the instrument goes on sending
     sent = [round_values(values) | {"status": 0} for values in air.sent]
-    for sample in rig.mqtt.values("dev/stream")[:-20]:
+    for sample in streamed:
         assert {key: sample[key] for key in sample.keys() - {"time"}} in sent

@@ -32,7 +32,9 @@ def test_history_is_every_state_up_to_a_stop(rig):
     entries = rig.mqtt.values("dev/history")
     assert_whole(entries)
     states = [{k: v for k, v in entry.items() if k not in ("epoch", "seq")} for entry in entries]
-    assert states[-10:] == rig.mqtt.values("dev/state")[-10:]
+    published = rig.mqtt.values("dev/state")  # which leaves one out if the broker is late
+    assert [state for state in states if state in published] == published
+    assert states[-1] == published[-1]
     assert states[-1]["mach"] is None
 
 

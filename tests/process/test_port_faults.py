@@ -27,16 +27,17 @@ def test_a_port_that_is_missing_and_replugged(rig, tmp_path, driver, simulator):
     other = {"driver": "pst20", "port": rig.wire(Pst20()).port}
     bridge = rig.start({"dev": {"driver": driver, "port": wire.port}, "other": other}, online=False)
     bridge.wait_log("no such device")
-    descriptors = []
+    process, descriptors = psutil.Process(bridge.process.pid), None
     for round_ in range(1, 4):
         wire.plug()
         wait_for(lambda: last_availability(rig) == "online")
         bridge.wait_log("open again", round_)
-        descriptors.append(psutil.Process(bridge.process.pid).num_fds())
+        descriptors = descriptors or process.num_fds()
+        # A save of the store takes one more for a moment.
+        wait_for(lambda first=descriptors: process.num_fds() <= first, "no leaked descriptor")
         wire.unplug()
         wait_for(lambda: last_availability(rig) == "offline")
 
-    assert len(set(descriptors)) == 1
     assert bridge.log.count("no such device") == 4
     assert rig.mqtt.values("other/availability").count("online") == 1
 
@@ -90,7 +91,8 @@ def test_junk_gives_no_value_and_a_hint_and_the_next_frame_decodes(rig):
     air.powered = False
     wire = rig.wire(air)
     wire.babble = True
-    bridge = rig.start({"dev": {"driver": "pss8", "port": wire.port}}, online=False)
+    device = {"driver": "pss8", "port": wire.port, "offline_after": "1h"}  # no state of nulls
+    bridge = rig.start({"dev": device}, online=False)
     bridge.wait_log("check the baud rate, try swapping the A and B wires, or try another driver")
     for _ in range(200):
         wire.inject(random.Random(1).randbytes(4000))
@@ -150,9 +152,9 @@ def test_a_dead_device_leaves_the_bus_to_the_others_and_returns(rig):
     wait_for(lambda: last_availability(rig, "dead") == "offline")
 
     tries, polls = len(dead.requests), len(alive.requests)
-    wait_for(lambda: len(alive.requests) >= polls + 60)
+    wait_for(lambda: len(alive.requests) >= polls + 60 and len(dead.requests) > tries)
     polls_lost = (len(dead.requests) - tries) * 3  # each try takes the time of three polls
-    assert 0 < polls_lost <= 15
+    assert polls_lost <= 15
     dead.before_request = None
     wait_for(lambda: last_availability(rig, "dead") == "online")
 

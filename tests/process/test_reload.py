@@ -2,13 +2,14 @@
 
 import os
 import signal
+import threading
 
 import yaml
 
 from bridge.simulators import Acutrac, Pa1200, Pss8, Pst20
 from harness.observer import BASE
 from harness.rig import cli, patched
-from harness.system import wait_for
+from harness.system import PATIENCE, wait_for
 
 
 def edit(rig, devices, **sections):
@@ -19,7 +20,7 @@ def edit(rig, devices, **sections):
 def test_a_reload_disturbs_only_the_devices_that_changed(rig):
     air = Pss8(rate=50)
     bus = rig.wire(Pst20(address=1), Pst20(address=2), Pst20(address=3)).port
-    tilt = {"driver": "pst20", "port": bus, "interval": 0.1}
+    tilt = {"driver": "pst20", "port": bus, "interval": 0.1, "timeout": 2}
     probe = {"driver": "pa1200", "port": rig.wire(Pa1200()).port}
     kept = {
         "air": {"driver": "pss8", "port": rig.wire(air).port, "stream": True},
@@ -85,16 +86,20 @@ def test_a_bad_file_changes_nothing_and_other_sections_need_a_restart(rig):
 def test_a_command_under_way_gets_its_true_result_and_those_behind_it_are_refused(rig):
     tilt = Pst20()
     wire = rig.wire(tilt)
-    device = {"driver": "pst20", "port": wire.port, "timeout": 5}
+    device = {"driver": "pst20", "port": wire.port, "interval": "1h", "timeout": 5}
     bridge = rig.start({"dev": device})
     edit(rig, {"dev": device | {"name": "Other"}})
-    tilt.reply_delay, heard = 1.5, len(wire.received)
+    may_answer, heard = threading.Event(), len(wire.received)
+    rig.callback(may_answer.set)
+    tilt.before_request = lambda _request: None if may_answer.wait(PATIENCE) else "ignore"
     rig.mqtt.publish("dev/set/zero", {"id": 1})
     rig.mqtt.publish("dev/set/zero", {"id": 2})
     wait_for(lambda: len(wire.received) > heard)
     bridge.process.send_signal(signal.SIGHUP)
     bridge.wait_log("dev: stopping")
     rig.mqtt.publish("dev/set/zero", {"id": 1})  # to call this refused would invite another
+    rig.mqtt.command("dev", "unknown")  # answered at once, so the repeat is waiting by now
+    may_answer.set()
 
     wait_for(lambda: sum("id" in result for result in rig.mqtt.values("dev/result")) == 3)
     results = [result for result in rig.mqtt.values("dev/result") if "id" in result]

@@ -19,8 +19,10 @@ def silent_air_data(rig, **keys):
     """A wire that carries only what the test puts on it, with the port already open."""
     air = Pss8()
     air.powered = False
-    wire = rig.wire(air)
-    config = rig.configure({"dev": {"driver": "pss8", "port": wire.port, **keys}})
+    # Once it is unplugged, a pty's own name may go to another test, whose port we would open.
+    wire = rig.wire(air, link=rig.folder / "tty")
+    device = {"driver": "pss8", "port": wire.port, "offline_after": NEVER, **keys}
+    config = rig.configure({"dev": device})
     mqtt = rig.mqtt
     rig.launch(config, arguments=["--log-level", "debug"]).wait_log("opened at")
     mqtt.wait("availability", "online")
@@ -42,10 +44,11 @@ def test_a_device_is_offline_until_it_is_heard_and_a_state_comes_first(rig):
 def test_a_value_is_not_repeated_and_silence_ends_in_nulls(rig):
     wire = silent_air_data(rig, interval=0.1, offline_after=1.5)
     wire.inject(cycle(mach=0.5) + cycle(mach=0.25))
-    rig.mqtt.wait_count("dev/availability", 3)
+    rig.mqtt.wait("dev/availability", "online")  # after a slow start, `offline` has come twice
+    wait_for(lambda: rig.mqtt.values("dev/availability")[-1] == "offline")
 
     heard, gone = rig.mqtt.values("dev/state")[-2:]
-    assert [state["mach"] for state in rig.mqtt.values("dev/state")].count(0.25) == 1
+    assert [state.get("mach") for state in rig.mqtt.values("dev/state")].count(0.25) == 1
     assert heard["mach"] == 0.25
     assert (gone["mach"], gone["status"], gone["sensor_error"]) == (None, None, None)
     assert gone["quality"] == {"mach": "invalid"}
@@ -81,7 +84,7 @@ def test_a_fault_just_before_the_port_is_lost_is_shown(rig):
 
 
 def test_a_mean_does_not_hide_that_its_reading_is_now_invalid(rig):
-    wire = silent_air_data(rig, interval=NEVER, aggregate="mean", offline_after=NEVER)
+    wire = silent_air_data(rig, interval=NEVER, aggregate="mean")
     wire.inject(cycle(mach=9) + cycle(mach=1) + label(0xD8, 0) + status(0))
 
     states = rig.mqtt.wait_count("dev/state", 3)
@@ -137,7 +140,7 @@ def test_a_failed_probe_gives_no_temperature(rig):
 
 
 def test_the_mean_covers_the_samples_since_the_previous_state(rig):
-    wire = silent_air_data(rig, interval=2, aggregate="mean", offline_after=NEVER)
+    wire = silent_air_data(rig, interval=2, aggregate="mean")
     wire.inject(b"".join(cycle(mach=mach) for mach in (9, 1, 2, 6)))
     first, second = rig.mqtt.wait_count("dev/state", 2)
 

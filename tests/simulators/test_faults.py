@@ -48,9 +48,9 @@ def test_bursts_hold_several_cycles_and_lose_none():
     with Wire(computer, faults=LineFaults(burst=0.1)) as wire, connect(wire, 230_400) as host:
         host.read(1)
         host.read(host.in_waiting)
-        burst = host.read(1) + host.read(host.in_waiting)
-        assert len(burst) >= 2 * 18
-        assert len(burst) == 18 * burst.count(b"\x01\x8f")
+        bursts = [host.read(1) + host.read(host.in_waiting) for _ in range(2)]
+        assert max(map(len, bursts)) >= 2 * 18  # the one after a late burst can be short
+        assert all(len(burst) == 18 * burst.count(b"\x01\x8f") for burst in bursts)
 
 
 @pytest.mark.parametrize("kind", ["garble", "deaf"])

@@ -35,8 +35,7 @@ REFUSALS_OF_MQTT5 = {
 
 
 @pytest.fixture(autouse=True)
-def _short_waits(monkeypatch):
-    monkeypatch.setattr(negotiation, "MQTT5_WITHIN", 1.0)
+def _quick_retries(monkeypatch):
     monkeypatch.setattr(client_module, "FIRST_RETRY", 0.01)
 
 
@@ -54,7 +53,8 @@ def without_mqtt5(refuse, times=1000):
 
 @pytest.mark.parametrize("how", REFUSALS_OF_MQTT5)
 @in_loop
-async def test_auto_falls_back_in_silence(rig, how, caplog):
+async def test_auto_falls_back_in_silence(rig, how, caplog, monkeypatch):
+    monkeypatch.setattr(negotiation, "MQTT5_WITHIN", 1.0)
     rig.mqtt.sync()
     async with relay(rig, without_mqtt5(REFUSALS_OF_MQTT5[how])) as url, client(rig, url=url) as it:
         await it.subscribed()
