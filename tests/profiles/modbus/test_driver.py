@@ -10,7 +10,9 @@ import pytest
 from bridge.cli.simulate import playback_of
 from bridge.model.errors import InstrumentError, NoReplyError, RefusedError
 from bridge.profiles.modbus.codec import (
+    Location,
     ModbusRequest,
+    ReplyLayout,
     Span,
     Table,
     planned,
@@ -18,6 +20,7 @@ from bridge.profiles.modbus.codec import (
     with_crc,
 )
 from bridge.profiles.modbus.line import wire_request
+from bridge.profiles.numbers import REGISTER_TYPES
 from bridge.simulators.base import Message
 from bridge.simulators.playback import ModbusPlayback
 from harness.driver_rig import Rig, decode
@@ -64,6 +67,28 @@ def test_orders(order, wire):
     assert reordered(wire.encode(), order) == b"ABCDEFGH"
     assert reordered(order.encode(), order) == b"ABCD"
     assert reordered(b"AB", order) == (b"AB" if "AB" in order else b"BA")
+
+
+def test_each_type_and_order_is_taken_from_its_place_in_one_reply():
+    numbers = [
+        ("u16", "ABCD", "FFFE", 65534),
+        ("s16", "BADC", "FEFF", -2),
+        ("u32", "CDAB", "FFFE FFFF", 2**32 - 2),
+        ("s32", "DCBA", "FEFF FFFF", -2),
+        ("f32", "CDAB", "CCCD 3DCC", 0.1),
+        ("f64", "ABCD", "C004 0000 0000 0000", -2.5),
+        ("u64", "CDAB", "FFFE FFFF FFFF FFFF", 2**64 - 2),
+        ("s64", "BADC", "FFFF FFFF FFFF FEFF", -2),
+    ]
+    locations, data = [], H("0000")
+    for name, order, words, _ in numbers:
+        span = Span(Table.INPUT, 100 + len(data) // 2, len(H(words)) // 2)
+        locations.append(Location(name, span, REGISTER_TYPES[name], order))
+        data += H(words)
+    elsewhere = Location("other", Span(Table.HOLDING, 100, 1), REGISTER_TYPES["u16"], "ABCD")
+    layout = ReplyLayout(Span(Table.INPUT, 100, len(data) // 2), [elsewhere, *reversed(locations)])
+
+    assert layout.values_in(data) == {name: number for name, _, _, number in numbers}
 
 
 def test_neighbours_are_read_together_and_a_gap_never():
