@@ -193,6 +193,7 @@ def test_against_pymodbus(rig, profile):
             assert "illegal data address" in result["message"]
             mqtt.wait(f"{device}/state", level=33.3, energy=654321.987, pump=False, high=0.2)
         assert bridge.log.count("refuses holding 3 (missing): Modbus exception 2") == len(devices)
+        bridge.stop()  # or it would open the pty's name again, which another test may have by then
 
 
 def test_check_runs_the_examples(tmp_path, capsys):
