@@ -64,6 +64,7 @@ class PolledDevice(CommandedDevice[Polled]):
             if due > time.monotonic():
                 await self._wait_until(due)
             await self._bus.opened.wait()
+            # Not `Link.turn`, which would cost an asynchronous generator for each poll.
             await self._link.take_turn(urgent=False)
             self._poll_now.clear()
             began = time.monotonic()
